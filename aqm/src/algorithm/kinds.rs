@@ -1,0 +1,122 @@
+//! The list of algorithms, and how one is named in a file.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::de::value::MapAccessDeserializer;
+use serde::de::{Error, MapAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
+
+use super::{Context, Law};
+use crate::SettingError;
+use crate::queue::Signalling;
+use crate::units::Share;
+
+macro_rules! algorithms {
+    ($($variant:ident: $module:ident = $name:literal $(| $alias:literal)*,)*) => {
+        /// An algorithm with its settings.
+        ///
+        /// It is written as a name alone, or as a map whose first key is `kind`.
+        #[derive(Clone, Debug, PartialEq, Serialize)]
+        #[serde(tag = "kind")]
+        #[non_exhaustive]
+        pub enum AqmConfig {$(
+            #[doc = concat!("`", $name, "`.")]
+            #[serde(rename = $name)]
+            $variant(super::$module::Config),
+        )*}
+
+        impl AqmConfig {
+            /// Every algorithm's name.
+            pub const KINDS: &[&str] = &[$($name),*];
+
+            /// This algorithm's name.
+            pub fn kind(&self) -> &'static str {
+                match self {$(Self::$variant(_) => $name,)*}
+            }
+
+            /// Fills in the defaults, checks the settings and makes the law.
+            pub(crate) fn build(&mut self, link: &Context) -> Result<(Law, Signalling), SettingError> {
+                match self {$(Self::$variant(config) => {
+                    Ok((config.build(link)?, signalling(&mut config.ecn, config.drop_above)))
+                })*}
+            }
+
+            fn read_settings<'de, D: Deserializer<'de>>(self, source: D) -> Result<Self, D::Error> {
+                match self {$(Self::$variant(_) => Deserialize::deserialize(source).map(Self::$variant),)*}
+            }
+        }
+
+        impl FromStr for AqmConfig {
+            type Err = UnknownKind;
+
+            fn from_str(name: &str) -> Result<Self, UnknownKind> {
+                match name.trim().to_lowercase().replace('_', "-").as_str() {
+                    $($name $(| $alias)* => Ok(Self::$variant(Default::default())),)*
+                    _ => Err(UnknownKind(name.to_owned())),
+                }
+            }
+        }
+    };
+}
+
+algorithms! {
+    TailDrop: taildrop = "taildrop" | "tail-drop" | "droptail",
+    Red: red = "red",
+    Pi: pi = "pi",
+    Pid: pid = "pid",
+    Vrc: vrc = "vrc",
+    ERed: ered = "ered" | "e-red",
+}
+
+/// A name that is no algorithm's.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("unknown AQM `{}`; use one of {}", .0.escape_debug(), AqmConfig::KINDS.join(", "))]
+pub struct UnknownKind(String);
+
+fn signalling(ecn: &mut Option<bool>, drop_above: Option<Share>) -> Signalling {
+    Signalling { ecn: *ecn.get_or_insert(true), drop_above: drop_above.map_or(1.0, Share::get) }
+}
+
+impl Default for AqmConfig {
+    fn default() -> Self {
+        Self::TailDrop(Default::default())
+    }
+}
+
+// Serde's own internal tagging buffers the map, which loses the place of an error inside it.
+impl<'de> Deserialize<'de> for AqmConfig {
+    fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
+        source.deserialize_any(KindVisitor)
+    }
+}
+
+struct KindVisitor;
+
+impl<'de> Visitor<'de> for KindVisitor {
+    type Value = AqmConfig;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("an AQM's name, or its settings with `kind`")
+    }
+
+    fn visit_str<E: Error>(self, name: &str) -> Result<AqmConfig, E> {
+        name.parse().map_err(|_| E::unknown_variant(name, AqmConfig::KINDS))
+    }
+
+    fn visit_map<M: MapAccess<'de>>(self, mut map: M) -> Result<AqmConfig, M::Error> {
+        if map.next_key::<String>()?.as_deref() != Some("kind") {
+            return Err(M::Error::missing_field("kind"));
+        }
+        map.next_value::<Kind>()?.0.read_settings(MapAccessDeserializer::new(map))
+    }
+}
+
+/// The value of `kind`: a name, and nothing else.
+struct Kind(AqmConfig);
+
+impl<'de> Deserialize<'de> for Kind {
+    fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
+        KindVisitor.visit_str(&String::deserialize(source)?).map(Self)
+    }
+}

@@ -1,0 +1,84 @@
+//! A PID controller on the queue length: Park et al. (2002), eq. 13.
+//!
+//! Where VRC measures the arrival rate, this differentiates the queue. The two agree while the queue
+//! is not empty.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::context::{gain, smoothing};
+use super::{Context, Controller, Law, Measurement, filter_weight};
+use crate::design::PidGains;
+use crate::units::{QueueLength, Share, Span};
+use crate::{Probability, SettingError};
+
+/// PID's settings. Gains left out are those of the VRC design.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Config {
+    /// The queue to hold.
+    pub target: Option<QueueLength>,
+    /// Proportional gain, per packet.
+    pub kp: Option<f64>,
+    /// Integral gain, per packet-second.
+    pub ki: Option<f64>,
+    /// Derivative gain, in seconds per packet.
+    pub kd: Option<f64>,
+    /// Time constant of the derivative's filter.
+    pub smoothing: Option<Span>,
+    /// Time between samples.
+    pub period: Option<Span>,
+    /// Whether to mark ECN-capable packets instead of dropping them.
+    pub ecn: Option<bool>,
+    /// The probability above which even ECN-capable packets are dropped.
+    pub drop_above: Option<Share>,
+}
+
+impl Config {
+    pub(super) fn build(&mut self, link: &Context) -> Result<Law, SettingError> {
+        let (sampling, network) = link.sampling(&mut self.target, &mut self.period)?;
+        let designed = network.vrc_gains().as_pid();
+        let gains = PidGains {
+            kp: gain("kp", &mut self.kp, designed.kp)?,
+            ki: gain("ki", &mut self.ki, designed.ki)?,
+            kd: gain("kd", &mut self.kd, designed.kd)?,
+        };
+        let pid = Pid::new(gains, smoothing(&mut self.smoothing, &network));
+        Ok(Law::Sampled(Box::new(pid), sampling))
+    }
+}
+
+/// The PID law, with a filtered derivative.
+#[derive(Clone, Debug)]
+pub struct Pid {
+    gains: PidGains,
+    smoothing: Duration,
+    integral: Probability,
+    growth_pps: f64,
+    previous_queue_packets: Option<f64>,
+}
+
+impl Pid {
+    /// A controller at rest.
+    pub fn new(gains: PidGains, smoothing: Duration) -> Self {
+        let integral = Probability::ZERO;
+        Self { gains, smoothing, integral, growth_pps: 0.0, previous_queue_packets: None }
+    }
+}
+
+impl Controller for Pid {
+    fn sample(&mut self, seen: &Measurement, elapsed: Duration) -> Probability {
+        let PidGains { kp, ki, kd } = self.gains;
+        let (error_packets, elapsed_s) = (seen.error_packets(), elapsed.as_secs_f64());
+        // The queue is differentiated, not the error, so a new target gives no kick.
+        if let Some(previous) = self.previous_queue_packets.replace(seen.queue_packets) {
+            let growth_pps = (seen.queue_packets - previous) / elapsed_s;
+            self.growth_pps += filter_weight(elapsed, self.smoothing) * (growth_pps - self.growth_pps);
+        }
+        // Holding the integral to the output's range is the anti-windup.
+        self.integral = Probability::clamped(self.integral.get() + ki * error_packets * elapsed_s);
+        Probability::clamped(kp * error_packets + self.integral.get() + kd * self.growth_pps)
+    }
+}

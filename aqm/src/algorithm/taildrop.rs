@@ -1,0 +1,24 @@
+//! Tail-drop: no AQM. Packets are dropped only when the buffer is full.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Context, Law};
+use crate::SettingError;
+use crate::units::Share;
+
+/// Tail-drop's settings. It takes the keys that every AQM takes, but never signals early.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Config {
+    /// Whether to mark ECN-capable packets instead of dropping them.
+    pub ecn: Option<bool>,
+    /// The probability above which even ECN-capable packets are dropped.
+    pub drop_above: Option<Share>,
+}
+
+impl Config {
+    pub(super) fn build(&mut self, _link: &Context) -> Result<Law, SettingError> {
+        Ok(Law::TailDrop)
+    }
+}

@@ -1,0 +1,81 @@
+//! Virtual rate control: Park, Lim, Park and Choi (2002).
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::context::{gain, smoothing};
+use super::{Context, Controller, Law, Measurement, filter_weight};
+use crate::design::VrcGains;
+use crate::units::{QueueLength, Share, Span};
+use crate::{Probability, SettingError};
+
+/// VRC's settings. Gains left out are designed for the link.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Config {
+    /// The queue to hold.
+    pub target: Option<QueueLength>,
+    /// Probability per unit of excess rate, in seconds per packet.
+    pub alpha: Option<f64>,
+    /// How fast the rate offset integrates, per second.
+    pub beta: Option<f64>,
+    /// How fast a queue error is to be drained, per second.
+    pub gamma: Option<f64>,
+    /// Time constant of the arrival rate's filter.
+    pub smoothing: Option<Span>,
+    /// Time between samples.
+    pub period: Option<Span>,
+    /// Whether to mark ECN-capable packets instead of dropping them.
+    pub ecn: Option<bool>,
+    /// The probability above which even ECN-capable packets are dropped.
+    pub drop_above: Option<Share>,
+}
+
+impl Config {
+    pub(super) fn build(&mut self, link: &Context) -> Result<Law, SettingError> {
+        let (sampling, network) = link.sampling(&mut self.target, &mut self.period)?;
+        let designed = network.vrc_gains();
+        let gains = VrcGains {
+            alpha: gain("alpha", &mut self.alpha, designed.alpha)?,
+            beta_per_s: gain("beta", &mut self.beta, designed.beta_per_s)?,
+            gamma_per_s: gain("gamma", &mut self.gamma, designed.gamma_per_s)?,
+        };
+        SettingError::unless(gains.alpha > 0.0, "alpha", "must be above zero")?;
+        let vrc = Vrc::new(gains, smoothing(&mut self.smoothing, &network));
+        Ok(Law::Sampled(Box::new(vrc), sampling))
+    }
+}
+
+/// The VRC law.
+#[derive(Clone, Debug)]
+pub struct Vrc {
+    gains: VrcGains,
+    smoothing: Duration,
+    /// r − C: the filtered arrival rate, less the capacity.
+    excess_pps: f64,
+    /// α·Δ: the virtual rate's offset, as a probability.
+    offset: Probability,
+}
+
+impl Vrc {
+    /// A controller that starts from an arrival rate equal to the capacity, and no offset.
+    pub fn new(gains: VrcGains, smoothing: Duration) -> Self {
+        Self { gains, smoothing, excess_pps: 0.0, offset: Probability::ZERO }
+    }
+}
+
+impl Controller for Vrc {
+    fn sample(&mut self, seen: &Measurement, elapsed: Duration) -> Probability {
+        let VrcGains { alpha, beta_per_s, gamma_per_s } = self.gains;
+        let excess_pps = seen.admitted_pps - seen.capacity_pps;
+        self.excess_pps += filter_weight(elapsed, self.smoothing) * (excess_pps - self.excess_pps);
+        // The arrival rate less the target rate, C − γ·e.
+        let rate_error = alpha * (self.excess_pps + gamma_per_s * seen.error_packets());
+        // The paper has no limit on Δ; without one an idle link winds it down for ever.
+        let step = beta_per_s * elapsed.as_secs_f64() * rate_error;
+        self.offset = Probability::clamped(self.offset.get() + step);
+        Probability::clamped(rate_error + self.offset.get())
+    }
+}

@@ -1,0 +1,56 @@
+//! Runs a sampled law on snapshots of a link.
+
+use std::time::Duration;
+
+use crate::algorithm::{Controller, Measurement, Sampling};
+use crate::link::Scale;
+use crate::{Instant, Probability, Snapshot};
+
+/// After a pause, one sample must not stand for all the time that was missed.
+const LONGEST_STEP_PERIODS: u32 = 10;
+
+/// The half of a sampled AQM that runs away from the packets.
+///
+/// Call [`sample`](Self::sample) once a period, and give the result to
+/// [`Link::set_probability`](crate::Link::set_probability).
+pub struct ControlLoop {
+    controller: Box<dyn Controller>,
+    sampling: Sampling,
+    scale: Scale,
+    previous_sample: Instant,
+    previous_admitted_bytes: u64,
+    probability: Probability,
+}
+
+impl ControlLoop {
+    pub(crate) fn new(controller: Box<dyn Controller>, sampling: Sampling, scale: Scale) -> Self {
+        let (previous_sample, previous_admitted_bytes, probability) = Default::default();
+        Self { controller, sampling, scale, previous_sample, previous_admitted_bytes, probability }
+    }
+
+    /// The time to leave between samples.
+    pub fn period(&self) -> Duration {
+        self.sampling.period
+    }
+
+    /// Runs the law on the latest snapshot, over the time that really passed since the last call.
+    pub fn sample(&mut self, now: Instant, link: &Snapshot) -> Probability {
+        let elapsed = now.since(self.previous_sample);
+        if elapsed.is_zero() {
+            return self.probability;
+        }
+        let Scale { packets_per_byte, capacity_pps, .. } = self.scale;
+        let admitted_bytes = link.counters.admitted_bytes.saturating_sub(self.previous_admitted_bytes);
+        let seen = Measurement {
+            queue_packets: link.queue_bytes as f64 * packets_per_byte,
+            target_packets: self.sampling.target.packets(capacity_pps, packets_per_byte.recip()),
+            admitted_pps: admitted_bytes as f64 * packets_per_byte / elapsed.as_secs_f64(),
+            capacity_pps,
+        };
+        self.previous_sample = now;
+        self.previous_admitted_bytes = link.counters.admitted_bytes;
+        let step = elapsed.min(self.sampling.period * LONGEST_STEP_PERIODS);
+        self.probability = self.controller.sample(&seen, step);
+        self.probability
+    }
+}

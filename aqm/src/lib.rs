@@ -1,0 +1,52 @@
+//! A bottleneck link as pure code: queue, AQM, shaper and delay line.
+//!
+//! Nothing here reads a clock, touches a socket or starts a thread. The caller passes the time in,
+//! so the same code runs on the wire and in virtual time.
+//!
+//! ```
+//! use narrows_aqm::{Instant, LinkConfig, Packet};
+//!
+//! struct Frame(u32);
+//!
+//! impl Packet for Frame {
+//!     fn len_bytes(&self) -> u32 {
+//!         self.0
+//!     }
+//!     fn mark(&mut self) -> bool {
+//!         false
+//!     }
+//! }
+//!
+//! let mut config = LinkConfig::default();
+//! config.rate = Some("8mbit".parse()?);
+//! config.delay = Some("50ms".parse()?);
+//! config.aqm = Some("red".parse()?);
+//! let (mut link, _control) = config.build(1)?;
+//!
+//! link.enqueue(Instant::ZERO, Frame(1000), &mut |_dropped, _reason| {});
+//! // 1 ms on the wire, then 50 ms in flight.
+//! assert_eq!(link.next_deadline(), Some(Instant::from_nanos(51_000_000)));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+#![forbid(unsafe_code)]
+
+pub mod algorithm;
+mod config;
+mod control;
+mod counters;
+mod delay_line;
+pub mod design;
+mod link;
+mod queue;
+mod random;
+mod shaper;
+mod time;
+pub mod units;
+
+pub use config::{Expect, LinkConfig, SettingError};
+pub use control::ControlLoop;
+pub use counters::{Counters, DropReason, Drops, Snapshot};
+pub use link::{Departure, Link};
+pub use queue::Packet;
+pub use random::{Probability, Rng};
+pub use time::Instant;

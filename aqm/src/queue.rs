@@ -1,0 +1,171 @@
+//! The buffer. It asks the AQM about each arrival, and owns limits and ECN.
+
+use std::collections::VecDeque;
+
+use crate::algorithm::{Aqm, Arrival, Verdict};
+use crate::{DropReason, Instant, Probability, Rng};
+
+/// What a link needs to know of a packet.
+pub trait Packet {
+    /// The frame's length, without its FCS. It must not change while a link holds the packet.
+    fn len_bytes(&self) -> u32;
+
+    /// Sets Congestion Experienced and returns true, if the packet is ECN-capable.
+    fn mark(&mut self) -> bool;
+}
+
+/// How much may wait. An empty queue takes any one packet.
+#[derive(Clone, Copy)]
+pub(crate) enum Limit {
+    Packets(usize),
+    Bytes(u64),
+}
+
+/// How congestion is signalled.
+#[derive(Clone, Copy)]
+pub(crate) struct Signalling {
+    pub ecn: bool,
+    pub drop_above: f64,
+}
+
+/// The part of an AQM that runs on the packet path.
+pub(crate) enum Policy {
+    /// A probability set from outside: by a sampled law, or never for tail-drop.
+    Published(Probability),
+    PerPacket(Box<dyn Aqm>),
+}
+
+impl Policy {
+    pub fn probability(&self) -> Probability {
+        match self {
+            Self::Published(probability) => *probability,
+            Self::PerPacket(aqm) => aqm.probability(),
+        }
+    }
+}
+
+pub(crate) struct Waiting<P> {
+    pub packet: P,
+    pub since: Instant,
+    pub wire_bytes: u32,
+}
+
+/// The queue's length, integrated over time.
+#[derive(Default)]
+pub(crate) struct Occupancy {
+    until: Instant,
+    pub integral: u128,
+    pub square_integral: u128,
+}
+
+impl Occupancy {
+    /// Records that `packets` have waited from the last change until `now`.
+    #[inline]
+    pub fn extend(&mut self, now: Instant, packets: usize) {
+        if packets > 0 {
+            let area = u128::from(now.nanos_since(self.until)) * packets as u128;
+            self.integral += area;
+            self.square_integral += area * packets as u128;
+        }
+        self.until = now;
+    }
+}
+
+pub(crate) struct Queue<P> {
+    waiting: VecDeque<Waiting<P>>,
+    bytes: u64,
+    limit: Limit,
+    signalling: Signalling,
+    rng: Rng,
+    pub policy: Policy,
+    pub occupancy: Occupancy,
+}
+
+impl<P: Packet> Queue<P> {
+    pub fn new(limit: Limit, policy: Policy, signalling: Signalling, rng: Rng) -> Self {
+        let (waiting, occupancy) = Default::default();
+        Self { waiting, bytes: 0, limit, signalling, rng, policy, occupancy }
+    }
+
+    pub fn reserve(&mut self, packets: usize) {
+        self.waiting.reserve_exact(match self.limit {
+            Limit::Packets(limit) => packets.min(limit),
+            Limit::Bytes(_) => packets,
+        });
+    }
+
+    pub fn len(&self) -> usize {
+        self.waiting.len()
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    /// Decides whether `packet` may enter. `Ok(true)` means that it was marked.
+    ///
+    /// `arrival` is lazy because only per-packet laws need it.
+    #[inline]
+    pub fn admit(
+        &mut self,
+        packet: &mut P,
+        wire_bytes: u32,
+        arrival: impl FnOnce(u64) -> Arrival,
+    ) -> Result<bool, DropReason> {
+        let (fits, signalling) = (self.has_room_for(wire_bytes), self.signalling);
+        match &mut self.policy {
+            Policy::Published(probability) => {
+                let congested = probability.sample(&mut self.rng);
+                let verdict = if congested { Verdict::Congested } else { Verdict::Pass };
+                signalling.apply(verdict, || *probability, fits, packet)
+            }
+            Policy::PerPacket(aqm) => {
+                let arrival = arrival(self.bytes);
+                let verdict = aqm.on_arrival(&arrival, &mut self.rng);
+                let outcome = signalling.apply(verdict, || aqm.probability(), fits, packet);
+                outcome.inspect_err(|&reason| aqm.on_drop(&arrival, reason))
+            }
+        }
+    }
+
+    #[inline]
+    pub fn push(&mut self, waiting: Waiting<P>) {
+        self.occupancy.extend(waiting.since, self.waiting.len());
+        self.bytes += u64::from(waiting.wire_bytes);
+        self.waiting.push_back(waiting);
+    }
+
+    #[inline]
+    pub fn pop(&mut self, now: Instant) -> Option<Waiting<P>> {
+        let head = self.waiting.pop_front()?;
+        self.occupancy.extend(now, self.waiting.len() + 1);
+        self.bytes -= u64::from(head.wire_bytes);
+        Some(head)
+    }
+
+    #[inline]
+    fn has_room_for(&self, wire_bytes: u32) -> bool {
+        match self.limit {
+            Limit::Packets(limit) => self.waiting.len() < limit,
+            Limit::Bytes(limit) => self.bytes == 0 || self.bytes + u64::from(wire_bytes) <= limit,
+        }
+    }
+}
+
+impl Signalling {
+    #[inline]
+    fn apply(
+        self,
+        verdict: Verdict,
+        probability: impl FnOnce() -> Probability,
+        fits: bool,
+        packet: &mut impl Packet,
+    ) -> Result<bool, DropReason> {
+        let marked = match verdict {
+            Verdict::Pass => false,
+            Verdict::Congested if self.ecn && probability().get() <= self.drop_above && packet.mark() => true,
+            Verdict::Congested | Verdict::Drop => return Err(DropReason::Aqm),
+        };
+        if fits { Ok(marked) } else { Err(DropReason::Overflow) }
+    }
+}

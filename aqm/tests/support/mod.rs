@@ -1,0 +1,70 @@
+//! A link in virtual time, with its control loop.
+#![allow(dead_code, reason = "each test binary uses a part")]
+
+use narrows_aqm::{ControlLoop, Departure, DropReason, Instant, Link, LinkConfig, Packet, Snapshot};
+
+pub const MS: u64 = 1_000_000;
+pub const SECOND: u64 = 1000 * MS;
+
+#[derive(Debug)]
+pub struct TestPacket {
+    pub number: u64,
+    pub size_bytes: u32,
+    pub ecn_capable: bool,
+    pub marked: bool,
+}
+
+impl Packet for TestPacket {
+    fn len_bytes(&self) -> u32 {
+        self.size_bytes
+    }
+
+    fn mark(&mut self) -> bool {
+        self.marked = self.ecn_capable;
+        self.marked
+    }
+}
+
+pub struct TestLink {
+    pub link: Link<TestPacket>,
+    control: Option<ControlLoop>,
+    next_sample: Instant,
+    pub offered: u64,
+    pub dropped: Vec<(TestPacket, DropReason)>,
+}
+
+impl TestLink {
+    pub fn new(config: serde_json::Value) -> Self {
+        let (link, control) = serde_json::from_value::<LinkConfig>(config).unwrap().build(1).unwrap();
+        Self { link, control, next_sample: Instant::ZERO, offered: 0, dropped: Vec::new() }
+    }
+
+    pub fn offer(&mut self, now_ns: u64, size_bytes: u32, ecn_capable: bool) {
+        let now = self.run_control_until(now_ns);
+        let packet = TestPacket { number: self.offered, size_bytes, ecn_capable, marked: false };
+        self.offered += 1;
+        self.link.enqueue(now, packet, &mut |packet, reason| self.dropped.push((packet, reason)));
+    }
+
+    pub fn release(&mut self, now_ns: u64) -> Vec<Departure<TestPacket>> {
+        let now = self.run_control_until(now_ns);
+        let mut discard = |packet, reason| self.dropped.push((packet, reason));
+        std::iter::from_fn(|| self.link.release(now, &mut discard)).collect()
+    }
+
+    pub fn snapshot(&mut self, now_ns: u64) -> Snapshot {
+        let now = self.run_control_until(now_ns);
+        self.link.snapshot(now, &mut |packet, reason| self.dropped.push((packet, reason)))
+    }
+
+    fn run_control_until(&mut self, now_ns: u64) -> Instant {
+        let now = Instant::from_nanos(now_ns);
+        while let Some(control) = self.control.as_mut().filter(|_| self.next_sample <= now) {
+            let mut discard = |packet, reason| self.dropped.push((packet, reason));
+            let snapshot = self.link.snapshot(self.next_sample, &mut discard);
+            self.link.set_probability(control.sample(self.next_sample, &snapshot));
+            self.next_sample = self.next_sample + control.period();
+        }
+        now
+    }
+}
