@@ -1,0 +1,73 @@
+//! Benchmarks on real interfaces. Each prints a Markdown table, and exits with 1 if it missed its goal.
+
+mod accuracy;
+mod tcp;
+mod veth_loop;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, ValueEnum};
+use narrows_router::Cores;
+
+/// Measures narrows on veths in namespaces of its own. Needs root, and a machine with nothing else to do.
+#[derive(Parser)]
+struct Arguments {
+    /// The benchmarks to run; by default all
+    benchmarks: Vec<Benchmark>,
+    /// The binary under test
+    #[arg(long, default_value = "target/release/narrows")]
+    narrows: PathBuf,
+    /// Turns that each side takes in the loop
+    #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u16).range(1..))]
+    rounds: u16,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Benchmark {
+    /// Forwarding rate in a veth loop, beside dpdk-testpmd
+    Loop,
+    /// Accuracy of the shaper
+    Rate,
+    /// Accuracy of the delay line, beside a bare veth
+    Delay,
+    /// Resident memory
+    Memory,
+    /// The control laws under Linux Reno
+    Tcp,
+}
+
+fn main() -> anyhow::Result<ExitCode> {
+    let Arguments { benchmarks, narrows, rounds } = Arguments::parse();
+    let chosen = if benchmarks.is_empty() { Benchmark::value_variants() } else { &benchmarks };
+    let cores = Cores::split(None)?;
+    let mut all_met = true;
+    for benchmark in chosen {
+        all_met &= match benchmark {
+            Benchmark::Loop => veth_loop::run(&narrows, &cores, rounds)?,
+            Benchmark::Rate => accuracy::rate(&narrows, &cores)?,
+            Benchmark::Delay => accuracy::delay(&narrows, &cores)?,
+            Benchmark::Memory => accuracy::memory(&narrows, &cores)?,
+            Benchmark::Tcp => tcp::run()?,
+        };
+        println!();
+    }
+    Ok(if all_met { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+fn print_header(titles: &[&str]) {
+    println!("| {} | Goal |\n|{}", titles.join(" | "), "---|".repeat(titles.len() + 1));
+}
+
+/// Prints a row with its verdict, and returns the verdict.
+fn print_row(cells: &[String], is_met: bool) -> bool {
+    println!("| {} | {} |", cells.join(" | "), if is_met { "met" } else { "MISSED" });
+    is_met
+}
+
+/// NaN for no values, which meets no goal.
+fn quantile(values: &[f64], share: f64) -> f64 {
+    let mut sorted = values.to_vec();
+    sorted.sort_by(f64::total_cmp);
+    sorted.get((share * sorted.len().saturating_sub(1) as f64).round() as usize).copied().unwrap_or(f64::NAN)
+}

@@ -1,0 +1,103 @@
+//! Where results and messages go.
+
+use std::fmt::Display;
+use std::fs::{self, File, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use tempfile::NamedTempFile;
+
+/// Prints a result. A reader that has stopped reading is no error.
+pub fn print(text: impl Display) -> anyhow::Result<()> {
+    match write!(io::stdout(), "{text}") {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        outcome => outcome.context("cannot write to standard output"),
+    }
+}
+
+/// Prints a line of progress, or a warning.
+pub fn note(line: impl Display) {
+    let _ = writeln!(io::stderr(), "{line}");
+}
+
+/// An output path that cannot be used.
+#[derive(Debug)]
+pub struct BadPath(String);
+
+impl Display for BadPath {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for BadPath {}
+
+/// A file to be written later. It is checked now, so that a long run cannot end in a typing error.
+pub struct OutputFile {
+    /// As the user gave it.
+    name: PathBuf,
+    /// With links followed. `None` for a pipe or a device, which is written in place.
+    target: Option<PathBuf>,
+}
+
+impl OutputFile {
+    /// `taken` lists the files that the command already uses, and gains this one.
+    pub fn check(name: &Path, taken: &mut Vec<PathBuf>) -> Result<Self, BadPath> {
+        let refuse = |reason: &dyn Display| BadPath(format!("cannot write {}: {reason}", name.display()));
+        let target = match fs::metadata(name) {
+            Ok(found) if found.is_dir() => return Err(refuse(&"it is a folder")),
+            Ok(found) if !found.is_file() || name.starts_with("/dev") => {
+                return Ok(Self { name: name.to_owned(), target: None });
+            }
+            Ok(_) => fs::canonicalize(name),
+            Err(_) if name.as_os_str().as_encoded_bytes().ends_with(b"/") => {
+                return Err(refuse(&"it names a folder"));
+            }
+            Err(_) => fs::canonicalize(folder_of(name))
+                .map(|folder| folder.join(name.file_name().unwrap_or_default())),
+        };
+        let target = target.map_err(|error| refuse(&error))?;
+        if taken.contains(&target) {
+            return Err(refuse(&"this command already uses that file"));
+        }
+        tempfile::tempfile_in(folder_of(&target)).map_err(|error| refuse(&error.kind()))?;
+        taken.push(target.clone());
+        Ok(Self { name: name.to_owned(), target: Some(target) })
+    }
+
+    /// Opens the file, to be written bit by bit.
+    pub fn create(&self) -> anyhow::Result<File> {
+        let mut options = File::options();
+        // Standard output may be a file that holds other text.
+        let options =
+            if self.target.is_some() { options.write(true).truncate(true) } else { options.append(true) };
+        options.create(true).open(&self.name).with_context(|| self.failure())
+    }
+
+    /// Writes the whole file. If that fails, what was there before stays.
+    pub fn replace(&self, contents: &[u8]) -> anyhow::Result<()> {
+        let Some(target) = &self.target else {
+            return self.create()?.write_all(contents).with_context(|| self.failure());
+        };
+        let write = || -> io::Result<()> {
+            let mut draft: NamedTempFile = tempfile::Builder::new()
+                .permissions(Permissions::from_mode(0o666))
+                .tempfile_in(folder_of(target))?;
+            draft.as_file_mut().write_all(contents)?;
+            draft.as_file().sync_all()?;
+            draft.persist(target)?;
+            Ok(())
+        };
+        write().with_context(|| self.failure())
+    }
+
+    pub fn failure(&self) -> String {
+        format!("cannot write {}", self.name.display())
+    }
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}

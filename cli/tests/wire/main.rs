@@ -1,0 +1,2 @@
+//! Tests on real interfaces.
+fn main() {}

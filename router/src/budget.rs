@@ -1,0 +1,122 @@
+//! How many frames each direction needs. Every packet takes a whole chunk, however small it is.
+
+use narrows_aqm::units::{QueueLength, Size};
+use narrows_aqm::{LinkConfig, SettingError};
+
+use crate::RouterConfig;
+use crate::port::{BATCH, TRANSMIT_RING};
+
+const MEGABYTE: u64 = 1 << 20;
+/// The shortest Ethernet frame, without its FCS.
+const SHORT_FRAME_BYTES: f64 = 60.0;
+/// Up to this many frames a direction, the budget covers traffic made of the shortest frames alone.
+const GENEROUS_FRAMES: f64 = 12_288.0;
+/// Beyond that, it covers this many times the frames of nominal size.
+const NOMINAL_MARGIN: f64 = 1.5;
+/// Assumed for a port without a rate, when the other has none either.
+const UNSHAPED_BYTES_PER_S: f64 = 1e9 / 8.0;
+/// The fill ring lasts through a pause of the worker this long.
+const PAUSE_S: f64 = 0.04;
+const FILL_RING_FRAMES: std::ops::RangeInclusive<f64> = 2048.0..=8192.0;
+/// More than this is taken only when `memory` asks for it.
+const LARGEST_DEFAULT_MEMORY: Size = Size::from_bytes(4096 * MEGABYTE);
+
+/// The frames of one direction.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct LaneBudget {
+    /// The reserve that keeps the fill ring stocked.
+    pub fill_frames: usize,
+    /// The most that the link may hold.
+    pub link_frames: usize,
+}
+
+impl LaneBudget {
+    pub fn frames(&self) -> usize {
+        self.fill_frames + BATCH + self.link_frames + TRANSMIT_RING
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Budget {
+    pub chunk_bytes: u32,
+    /// By egress port.
+    pub lanes: Vec<LaneBudget>,
+}
+
+impl Budget {
+    pub const SMALL_CHUNK_BYTES: u32 = 2048;
+    pub const LARGE_CHUNK_BYTES: u32 = 4096;
+
+    /// `config` has its defaults filled in.
+    pub fn new(config: &RouterConfig, chunk_bytes: u32) -> Result<Self, SettingError> {
+        let links = || config.ports.0.iter().map(|(_, link)| link);
+        let fastest = links().filter_map(|link| link.rate).max();
+        let assumed_bytes_per_s = fastest.map_or(UNSHAPED_BYTES_PER_S, |rate| rate.bytes_per_s());
+        let needs: Vec<_> = links().map(|link| Need::new(link, assumed_bytes_per_s)).collect();
+        let mut budget = Self { chunk_bytes, lanes: needs.iter().map(Need::default_budget).collect() };
+
+        let Some(memory) = config.memory else {
+            let needed = budget.memory();
+            let rule = format!(
+                "these rates, delays and buffers need {needed} for frames, over the limit of \
+                 {LARGEST_DEFAULT_MEMORY}; lower `buffer` or `delay`, or set `memory` to allow it"
+            );
+            SettingError::unless(needed <= LARGEST_DEFAULT_MEMORY, "ports", rule)?;
+            return Ok(budget);
+        };
+        for (lane, need) in budget.lanes.iter_mut().zip(&needs) {
+            lane.link_frames = lane.link_frames.min(need.nominal_frames as usize);
+        }
+        let least = budget.memory();
+        let rule = format!("must be at least {least} for these rates, delays and buffers");
+        SettingError::unless(memory >= least, "memory", rule)?;
+        let spare_frames = (memory.bytes() / u64::from(chunk_bytes)).saturating_sub(budget.frames() as u64);
+        let share_frames = spare_frames as usize / needs.len();
+        budget.lanes.iter_mut().for_each(|lane| lane.link_frames += share_frames);
+        Ok(budget)
+    }
+
+    pub fn frames(&self) -> usize {
+        self.lanes.iter().map(LaneBudget::frames).sum()
+    }
+
+    /// Rounded up to a megabyte.
+    pub fn memory(&self) -> Size {
+        Size::from_bytes((self.frames() as u64 * u64::from(self.chunk_bytes)).next_multiple_of(MEGABYTE))
+    }
+}
+
+/// What one link can come to hold.
+struct Need {
+    nominal_frames: f64,
+    short_frames: f64,
+    nominal_pps: f64,
+}
+
+impl Need {
+    fn new(link: &LinkConfig, assumed_bytes_per_s: f64) -> Self {
+        let bytes_per_s = link.rate.map_or(assumed_bytes_per_s, |rate| rate.bytes_per_s());
+        let overhead_bytes = link.overhead.unwrap_or_default().bytes() as f64;
+        let held_frames = |frame_bytes: f64| {
+            let wire_bytes = frame_bytes + overhead_bytes;
+            let pps = bytes_per_s / wire_bytes;
+            let waiting = link.buffer.unwrap_or(QueueLength::Packets(0.0)).packets(pps, wire_bytes);
+            // The extra is for packets that are due, but wait for a late worker or a full ring.
+            (waiting + link.delay.unwrap_or_default().seconds() * pps).ceil() + TRANSMIT_RING as f64
+        };
+        let packet_bytes = link.packet_bytes() as f64;
+        Self {
+            nominal_frames: held_frames(packet_bytes),
+            short_frames: held_frames(SHORT_FRAME_BYTES.min(packet_bytes)),
+            nominal_pps: bytes_per_s / (packet_bytes + overhead_bytes),
+        }
+    }
+
+    fn default_budget(&self) -> LaneBudget {
+        let fill_frames =
+            (self.nominal_pps * PAUSE_S).clamp(*FILL_RING_FRAMES.start(), *FILL_RING_FRAMES.end());
+        let link_frames = self.short_frames.min(GENEROUS_FRAMES.max(NOMINAL_MARGIN * self.nominal_frames));
+        // The cap keeps sums from overflowing; it is far beyond any memory limit.
+        LaneBudget { fill_frames: fill_frames as usize, link_frames: link_frames.min(1e12) as usize }
+    }
+}

@@ -1,0 +1,101 @@
+//! Why a router could not start, or had to stop. Each message carries its cure.
+
+use std::error::Error;
+use std::io;
+
+use narrows_aqm::SettingError;
+use narrows_aqm::units::Size;
+
+/// A failure at run time.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant's message says what it is")]
+pub enum RouterError {
+    #[error(transparent)]
+    Setting(#[from] SettingError),
+    #[error("there is no interface `{name}`; under `ports`, name two of: {}", present.join(", "))]
+    NoSuchInterface { name: String, present: Vec<String> },
+    #[error("`{name}` is not an Ethernet interface; use a NIC, a veth or a tap")]
+    NotEthernet { name: String },
+    #[error("`{name}` is down; bring it up with `ip link set {} up`", shell_word(name))]
+    InterfaceDown { name: String },
+    #[error(
+        "`{name}` belongs to `{master}`, which could carry traffic past the bottleneck; \
+         free it with `ip link set {} nomaster`",
+        shell_word(name)
+    )]
+    Enslaved { name: String, master: String },
+    #[error(
+        "`{name}` already has an XDP program (id {id}); stop the program that attached it, such as \
+         another narrows, or remove it with `ip link set {} {keyword} off`",
+        shell_word(name)
+    )]
+    ForeignProgram { name: String, id: u32, keyword: &'static str },
+    #[error(
+        "`{name}` has an MTU of {mtu}, and the most that can be served is {most}; \
+         lower it with `ip link set {} mtu 1500`, at the far end too",
+        shell_word(name)
+    )]
+    MtuTooLarge { name: String, mtu: u32, most: u32 },
+    #[error(
+        "`{name}` has {queues} receive queues, and only one can be served; \
+         reduce them with `ethtool -L {} {cure}`",
+        shell_word(name)
+    )]
+    TooManyQueues { name: String, queues: u32, cure: &'static str },
+    #[error("cannot attach an XDP program to `{name}`: {cause}; {cure}")]
+    Attach { name: String, cause: io::Error, cure: &'static str },
+    #[error("another program has an AF_XDP socket on `{name}`; find it with `ss --xdp -p` and stop it")]
+    QueueBusy { name: String },
+    #[error(
+        "not permitted to {action}; run as root, or grant the capabilities with \
+         `setcap cap_net_admin,cap_net_raw,cap_bpf,cap_ipc_lock+ep` on the narrows binary"
+    )]
+    NotPermitted { action: String },
+    #[error(
+        "cannot lock {memory} for frames; grant CAP_IPC_LOCK or raise `ulimit -l`, \
+         or lower `buffer`, `delay` or `memory`"
+    )]
+    CannotLockMemory { memory: Size },
+    #[error("frames need {memory}, and only {available} is free; lower `buffer`, `delay` or `memory`")]
+    NotEnoughMemory { memory: Size, available: Size },
+    #[error("core {core} is not available; set `cores` from {allowed:?}")]
+    CoreNotAllowed { core: usize, allowed: Vec<usize> },
+    #[error("`{name}` was removed; start the router again once it is back")]
+    InterfaceRemoved { name: String },
+    #[error("a thread of the router crashed; this is a bug")]
+    Crashed,
+    #[error("cannot {action}: {cause}")]
+    System { action: String, cause: io::Error },
+}
+
+impl RouterError {
+    /// Wraps the failure of a system call, or of a library that made one.
+    pub(crate) fn system<E: Error + 'static>(action: impl Into<String>) -> impl FnOnce(E) -> Self {
+        move |error| {
+            let (action, cause) = (action.into(), root_cause(&error));
+            match cause.raw_os_error() {
+                Some(libc::EPERM) => Self::NotPermitted { action },
+                _ => Self::System { action, cause },
+            }
+        }
+    }
+}
+
+/// The system's own error at the bottom of a chain or, failing that, the chain's text.
+pub(crate) fn root_cause(error: &(dyn Error + 'static)) -> io::Error {
+    let errno = std::iter::successors(Some(error), |&error| error.source()).find_map(|error| {
+        let from_nix = error.downcast_ref::<nix::Error>().map(|&errno| errno as i32);
+        from_nix.or_else(|| error.downcast_ref::<io::Error>()?.raw_os_error())
+    });
+    errno.map_or_else(|| io::Error::other(error.to_string()), io::Error::from_raw_os_error)
+}
+
+/// A name as one word of a command that the user may paste.
+pub(crate) fn shell_word(name: &str) -> String {
+    if name.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c)) {
+        name.to_owned()
+    } else {
+        format!("'{}'", name.replace('\'', r"'\''"))
+    }
+}

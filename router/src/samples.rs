@@ -1,0 +1,112 @@
+//! A link's state once a period, and the CSV that holds it.
+
+use std::io::{self, Write};
+
+use narrows_aqm::Instant;
+use serde::Serialize;
+
+use crate::statistics::{Tally, ratio};
+
+/// One period on one port. Lengths and the probability are those at its end.
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Sample {
+    /// The period's end, since the router started.
+    pub time_s: f64,
+    /// The port that the traffic left by.
+    pub port: String,
+    /// Packets waiting.
+    pub queue_packets: u64,
+    /// Their bytes.
+    pub queue_bytes: u64,
+    /// The AQM's virtual queue, if it keeps one.
+    pub virtual_queue_packets: Option<f64>,
+    /// The AQM's probability.
+    pub probability: f64,
+    /// The rate offered to the queue.
+    pub arrival_mbit_s: f64,
+    /// The rate carried by the link.
+    pub departure_mbit_s: f64,
+    /// Packets offered.
+    pub arrived: u64,
+    /// Packets that left.
+    pub sent: u64,
+    /// Packets marked.
+    pub marked: u64,
+    /// Packets that the AQM dropped.
+    pub dropped_aqm: u64,
+    /// Packets that found the buffer full.
+    pub dropped_overflow: u64,
+    /// Packets lost by the kernel or for want of frames.
+    pub unintended_loss: u64,
+}
+
+impl Sample {
+    pub(crate) fn between(
+        port: &str,
+        (began, start): (Instant, &Tally),
+        (ended, end): (Instant, &Tally),
+    ) -> Self {
+        let (from, to) = (&start.link, &end.link);
+        let mbit_s = |bytes: f64| ratio(bytes * 8e3, ended.nanos_since(began) as f64);
+        let dropped = to.counters.dropped.since(&from.counters.dropped);
+        Self {
+            time_s: ended.as_nanos() as f64 / 1e9,
+            port: port.to_owned(),
+            queue_packets: to.queue_packets,
+            queue_bytes: to.queue_bytes,
+            virtual_queue_packets: to.virtual_queue_packets,
+            probability: to.probability.get(),
+            arrival_mbit_s: mbit_s((to.counters.arrived_bytes - from.counters.arrived_bytes) as f64),
+            // A late worker reports several periods' departures at once, so use its own clock.
+            departure_mbit_s: ratio(
+                (to.carried_bytes - from.carried_bytes) * 8e3,
+                to.at.nanos_since(from.at) as f64,
+            ),
+            arrived: to.counters.arrived - from.counters.arrived,
+            sent: end.sent().saturating_sub(start.sent()),
+            marked: to.counters.marked - from.counters.marked,
+            dropped_aqm: dropped.aqm,
+            dropped_overflow: dropped.overflow,
+            unintended_loss: end.unintended_loss() - start.unintended_loss(),
+        }
+    }
+}
+
+/// Writes samples as CSV, with a header.
+#[derive(Debug)]
+pub struct SampleWriter<W: Write>(csv::Writer<W>);
+
+impl<W: Write> SampleWriter<W> {
+    /// A writer to `sink`.
+    pub fn new(sink: W) -> Self {
+        Self(csv::Writer::from_writer(sink))
+    }
+
+    /// Writes one row.
+    pub fn write(&mut self, mut sample: Sample) -> io::Result<()> {
+        // A spreadsheet would run such a name as a formula.
+        if sample.port.starts_with(['=', '+', '-', '@']) {
+            sample.port.insert(0, '\'');
+        }
+        Ok(self.0.serialize(sample)?)
+    }
+
+    /// Pushes buffered rows to the sink.
+    pub fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_port_name_stays_text() {
+        let mut writer = SampleWriter::new(Vec::new());
+        writer.write(Sample { port: "=A1,\"".to_owned(), ..Sample::default() }).unwrap();
+        let text = String::from_utf8(writer.0.into_inner().unwrap()).unwrap();
+        assert!(text.lines().nth(1).unwrap().starts_with(r#"0.0,"'=A1,""",0,"#), "{text}");
+    }
+}

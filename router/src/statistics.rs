@@ -1,0 +1,178 @@
+//! What happened on a link over a stretch of time.
+
+use std::collections::BTreeMap;
+
+use hdrhistogram::Histogram;
+use narrows_aqm::{Departure, Drops, Instant, Snapshot};
+use serde::{Deserialize, Serialize};
+
+use crate::port::Unsent;
+
+/// One link's statistics. `arrived` = `sent` + `dropped` + `held`, exactly.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Statistics {
+    /// The time covered.
+    pub duration_s: f64,
+    /// Packets offered, with those that the link held when the time began.
+    pub arrived: u64,
+    /// Packets that left.
+    pub sent: u64,
+    /// Packets that the AQM marked.
+    pub marked: u64,
+    /// Packets left in the queue, the delay line or a ring.
+    pub held: u64,
+    /// Packets that the link dropped, by reason.
+    pub dropped: Drops,
+    /// Packets lost by the kernel or for want of frames. They are in no other count.
+    pub unintended_loss: u64,
+    /// What the link carried, counted as `rate` is.
+    pub throughput_mbit_s: f64,
+    /// That, as a share of the rate; `None` without a rate.
+    pub utilisation: Option<f64>,
+    /// `dropped` over `arrived`.
+    pub drop_rate: f64,
+    /// `marked` over `arrived`.
+    pub mark_rate: f64,
+    /// Packets waiting, averaged over time.
+    pub queue_mean_packets: f64,
+    /// Their standard deviation over time.
+    pub queue_sd_packets: f64,
+    /// Time spent queueing, averaged over packets.
+    pub delay_mean_ms: f64,
+    /// Its standard deviation.
+    pub delay_sd_ms: f64,
+    /// Its median.
+    pub delay_p50_ms: f64,
+    /// Its 99th percentile.
+    pub delay_p99_ms: f64,
+    /// The median of how long after its due time a packet was handed to the port.
+    pub lateness_p50_ms: f64,
+    /// Its 99th percentile.
+    pub lateness_p99_ms: f64,
+    /// Its maximum.
+    pub lateness_max_ms: f64,
+}
+
+/// A run's statistics, as `--summary` writes them.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Summary {
+    /// The version of this layout.
+    pub format: u32,
+    /// For each port, the traffic that left by it.
+    pub ports: BTreeMap<String, Statistics>,
+}
+
+impl Default for Summary {
+    fn default() -> Self {
+        Self { format: 1, ports: BTreeMap::new() }
+    }
+}
+
+/// A lane's totals at one instant.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Tally {
+    pub link: Snapshot,
+    pub refused_for_frames: u64,
+    pub unsent: Unsent,
+}
+
+impl Tally {
+    pub fn sent(&self) -> u64 {
+        self.link.counters.sent.saturating_sub(self.unsent.pending + self.unsent.lost)
+    }
+
+    pub fn unintended_loss(&self) -> u64 {
+        self.refused_for_frames + self.unsent.lost
+    }
+
+    fn held(&self) -> u64 {
+        self.link.held + self.unsent.pending
+    }
+}
+
+/// Gathers per-packet times, and turns two tallies into statistics.
+pub(crate) struct Meter {
+    start: Tally,
+    delay_ns: Histogram<u64>,
+    delay_sum_ns: u128,
+    delay_square_sum: u128,
+    lateness_ns: Histogram<u64>,
+}
+
+impl Meter {
+    pub fn new() -> Self {
+        // Fixed bounds, so recording never allocates: up to 78 hours, to three digits.
+        let histogram = || Histogram::new_with_bounds(1, 1 << 48, 3).expect("the bounds are valid");
+        let (delay_ns, lateness_ns) = (histogram(), histogram());
+        Self { start: Tally::default(), delay_ns, delay_sum_ns: 0, delay_square_sum: 0, lateness_ns }
+    }
+
+    #[inline]
+    pub fn record<P>(&mut self, now: Instant, departure: &Departure<P>) {
+        let delay_ns = departure.queueing_delay().as_nanos() as u64;
+        self.delay_ns.saturating_record(delay_ns);
+        self.delay_sum_ns += u128::from(delay_ns);
+        self.delay_square_sum += u128::from(delay_ns).pow(2);
+        self.lateness_ns.saturating_record(now.nanos_since(departure.due));
+    }
+
+    pub fn restart(&mut self, start: Tally) {
+        self.delay_ns.reset();
+        self.lateness_ns.reset();
+        (self.start, self.delay_sum_ns, self.delay_square_sum) = (start, 0, 0);
+    }
+
+    pub fn statistics(&self, end: &Tally) -> Statistics {
+        let (from, to) = (&self.start.link, &end.link);
+        let duration_ns = to.at.nanos_since(from.at) as f64;
+        let lost_in_transmit = end.unsent.lost - self.start.unsent.lost;
+        let arrived = self.start.held() + to.counters.arrived - from.counters.arrived - lost_in_transmit;
+        let marked = to.counters.marked - from.counters.marked;
+        let dropped = to.counters.dropped.since(&from.counters.dropped);
+        let carried_bytes = to.carried_bytes - from.carried_bytes;
+        let capacity_bytes = to.capacity_bytes.map(|bytes| bytes - from.capacity_bytes.unwrap_or(0.0));
+        let (queue_mean_packets, queue_sd_packets) = mean_and_deviation(
+            to.queue_integral - from.queue_integral,
+            to.queue_square_integral - from.queue_square_integral,
+            duration_ns,
+        );
+        let (delay_mean_ns, delay_sd_ns) =
+            mean_and_deviation(self.delay_sum_ns, self.delay_square_sum, self.delay_ns.len() as f64);
+        let quantile_ms = |times: &Histogram<u64>, quantile| times.value_at_quantile(quantile) as f64 / 1e6;
+        Statistics {
+            duration_s: duration_ns / 1e9,
+            arrived,
+            sent: end.sent().saturating_sub(self.start.sent()),
+            marked,
+            held: end.held(),
+            dropped,
+            unintended_loss: end.unintended_loss() - self.start.unintended_loss(),
+            throughput_mbit_s: ratio(carried_bytes * 8e3, duration_ns),
+            utilisation: capacity_bytes.map(|bytes| ratio(carried_bytes, bytes).clamp(0.0, 1.0)),
+            drop_rate: ratio(dropped.total() as f64, arrived as f64),
+            mark_rate: ratio(marked as f64, arrived as f64),
+            queue_mean_packets,
+            queue_sd_packets,
+            delay_mean_ms: delay_mean_ns / 1e6,
+            delay_sd_ms: delay_sd_ns / 1e6,
+            delay_p50_ms: quantile_ms(&self.delay_ns, 0.5),
+            delay_p99_ms: quantile_ms(&self.delay_ns, 0.99),
+            lateness_p50_ms: quantile_ms(&self.lateness_ns, 0.5),
+            lateness_p99_ms: quantile_ms(&self.lateness_ns, 0.99),
+            lateness_max_ms: quantile_ms(&self.lateness_ns, 1.0),
+        }
+    }
+}
+
+/// Zero when there was nothing to divide by.
+pub(crate) fn ratio(part: f64, whole: f64) -> f64 {
+    if whole > 0.0 { part / whole } else { 0.0 }
+}
+
+fn mean_and_deviation(sum: u128, square_sum: u128, weight: f64) -> (f64, f64) {
+    let mean = ratio(sum as f64, weight);
+    (mean, (ratio(square_sum as f64, weight) - mean * mean).max(0.0).sqrt())
+}

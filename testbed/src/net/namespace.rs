@@ -1,0 +1,125 @@
+//! A network namespace without a name. It lasts only while something holds it, so nothing is left
+//! behind by any kind of exit, and two labs cannot collide.
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io;
+use std::ops::{Deref, DerefMut};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
+use std::thread;
+
+use nix::sched::{CloneFlags, setns, unshare};
+use nix::sys::prctl::set_pdeathsig;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::{Pid, getpid, getppid};
+
+/// A network namespace.
+#[derive(Clone, Debug)]
+pub struct Namespace(Arc<File>);
+
+impl Namespace {
+    /// A new, empty namespace.
+    pub fn new() -> io::Result<Self> {
+        on_own_thread(|| {
+            unshare(CloneFlags::CLONE_NEWNET)?;
+            Ok(Self(Arc::new(File::open("/proc/thread-self/ns/net")?)))
+        })
+    }
+
+    /// Runs `work` inside. Sockets that it opens, and threads that it starts, stay there.
+    pub fn run<T: Send>(&self, work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
+        on_own_thread(|| {
+            setns(self, CloneFlags::CLONE_NEWNET)?;
+            work()
+        })
+    }
+
+    /// Sets one of the namespace's own settings, such as `ipv4/tcp_ecn`.
+    pub fn set_sysctl(&self, name: &str, value: &str) -> io::Result<()> {
+        self.run(|| fs::write(format!("/proc/sys/net/{name}"), value))
+    }
+
+    /// Turns IPv6 off, so that the namespace sends nothing unasked.
+    pub fn silence(&self) -> io::Result<()> {
+        match self.set_sysctl("ipv6/conf/all/disable_ipv6", "1") {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    /// A command that runs inside, with no input. The kernel kills it when the *thread* that spawned
+    /// it ends, and Ctrl-C does not reach it.
+    pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
+        let (namespace, parent) = (self.clone(), getpid());
+        let mut command = Command::new(program);
+        command.stdin(Stdio::null()).process_group(0);
+        let enter = move || {
+            setns(&namespace, CloneFlags::CLONE_NEWNET)?;
+            set_pdeathsig(Signal::SIGKILL)?;
+            // The parent may have died just before that was set.
+            if getppid() == parent { Ok(()) } else { Err(nix::Error::ESRCH.into()) }
+        };
+        // SAFETY: `enter` makes three system calls and neither allocates nor locks, as a forked child must not.
+        unsafe { command.pre_exec(enter) };
+        command
+    }
+}
+
+impl AsFd for Namespace {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+/// A namespace is a property of a thread, so the caller's thread must not be the one that moves.
+fn on_own_thread<T: Send>(work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
+    thread::scope(|scope| {
+        thread::Builder::new()
+            .spawn_scoped(scope, work)?
+            .join()
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
+}
+
+/// A child process that is killed when dropped.
+#[derive(Debug)]
+pub struct Process(Child);
+
+impl Process {
+    /// Starts `command`.
+    pub fn spawn(command: &mut Command) -> io::Result<Self> {
+        command.spawn().map(Self)
+    }
+
+    /// Sends a signal, unless the process has already ended.
+    pub fn signal(&mut self, signal: Signal) -> io::Result<()> {
+        if self.0.try_wait()?.is_none() {
+            kill(Pid::from_raw(self.0.id() as i32), signal)?;
+        }
+        Ok(())
+    }
+}
+
+impl Deref for Process {
+    type Target = Child;
+
+    fn deref(&self) -> &Child {
+        &self.0
+    }
+}
+
+impl DerefMut for Process {
+    fn deref_mut(&mut self) -> &mut Child {
+        &mut self.0
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
