@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use crate::queue::push_back;
 use crate::{Departure, Instant};
 
 pub(crate) struct DelayLine<P> {
@@ -26,7 +27,7 @@ impl<P> DelayLine<P> {
     #[inline]
     pub fn push(&mut self, packet: P, sent_at: Instant, queued_ns: u64) {
         let due = sent_at.plus_nanos(self.delay_ns);
-        self.in_flight.push_back(Departure { packet, due, queued_ns });
+        push_back(&mut self.in_flight, Departure { packet, due, queued_ns });
     }
 
     #[inline]

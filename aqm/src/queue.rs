@@ -132,7 +132,7 @@ impl<P: Packet> Queue<P> {
     pub fn push(&mut self, waiting: Waiting<P>) {
         self.occupancy.extend(waiting.since, self.waiting.len());
         self.bytes += u64::from(waiting.wire_bytes);
-        self.waiting.push_back(waiting);
+        push_back(&mut self.waiting, waiting);
     }
 
     #[inline]
@@ -150,6 +150,16 @@ impl<P: Packet> Queue<P> {
             Limit::Bytes(limit) => self.bytes == 0 || self.bytes + u64::from(wire_bytes) <= limit,
         }
     }
+}
+
+/// Starts an empty ring again at its first slot. Left alone, it would creep through all the memory
+/// reserved for it, and miss the cache all the way.
+#[inline]
+pub(crate) fn push_back<T>(ring: &mut VecDeque<T>, item: T) {
+    if ring.is_empty() {
+        ring.clear();
+    }
+    ring.push_back(item);
 }
 
 impl Signalling {

@@ -11,7 +11,7 @@ use narrows_bench::udp_frame;
 use narrows_router::memory::Pipeline;
 use narrows_router::yaml::Document;
 
-const BATCH: u64 = 64;
+const BATCH: u64 = 32;
 
 struct Weightless;
 

@@ -18,7 +18,7 @@ struct Arguments {
     /// The binary under test
     #[arg(long, default_value = "target/release/narrows")]
     narrows: PathBuf,
-    /// Turns that each side takes in the loop
+    /// How many times the loop benchmark starts both forwarders afresh
     #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
 }

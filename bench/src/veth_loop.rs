@@ -11,13 +11,15 @@ use anyhow::{Context, ensure};
 use narrows_bench::{RouterProcess, udp_frame};
 use narrows_router::Cores;
 use narrows_testbed::net::{Links, Namespace, Process, RawSocket};
+use nix::sys::signal::Signal;
 
 use crate::{print_header, print_row, quantile};
 
 const PORTS: [&str; 2] = ["r0", "r1"];
 const FRAMES_EACH_WAY: u64 = 128;
-const WARMUP: Duration = Duration::from_millis(500);
-const MEASURE: Duration = Duration::from_secs(2);
+const WARMUP: Duration = Duration::from_millis(15);
+const MEASURE: Duration = Duration::from_millis(80);
+const TURNS: u16 = 25;
 /// The rate is above the ceiling, so that every frame passes the shaper and VRC and none is dropped.
 const CONFIG: &str = "ports: { r0: { rate: 10gbit, aqm: vrc }, r1: { rate: 10gbit, aqm: vrc } }";
 
@@ -25,12 +27,10 @@ pub fn run(narrows: &Path, cores: &Cores, rounds: u16) -> anyhow::Result<bool> {
     print_header(&["Frame", "narrows (Mpps)", "testpmd (Mpps)", "Ratio, median", "Ratio, range"]);
     let mut all_met = true;
     for frame_bytes in [60, 1514] {
-        let (mut ours, mut theirs) = (Vec::new(), Vec::new());
-        for _ in 0..rounds {
-            ours.push(narrows_pps(narrows, frame_bytes)?);
-            theirs.push(testpmd_pps(cores, frame_bytes)?);
-        }
-        let ratios: Vec<_> = ours.iter().zip(&theirs).map(|(ours, theirs)| ours / theirs).collect();
+        let rounds =
+            (0..rounds).map(|_| round(narrows, cores, frame_bytes)).collect::<anyhow::Result<Vec<_>>>()?;
+        let ratios: Vec<_> = rounds.iter().map(|(ours, theirs)| ours / theirs).collect();
+        let (ours, theirs): (Vec<_>, Vec<_>) = rounds.into_iter().unzip();
         let cells = [
             format!("{frame_bytes} B"),
             format!("{:.2}", quantile(&ours, 0.5) / 1e6),
@@ -43,38 +43,50 @@ pub fn run(narrows: &Path, cores: &Cores, rounds: u16) -> anyhow::Result<bool> {
     Ok(all_met)
 }
 
-fn narrows_pps(narrows: &Path, frame_bytes: usize) -> anyhow::Result<f64> {
-    let ring = Ring::new()?;
-    let router = RouterProcess::start(narrows, &ring.0, CONFIG, &[])?;
-    let pps = ring.circulate(frame_bytes)?;
-    let lost: u64 =
-        router.stop()?.summary.ports.values().map(|port| port.dropped.total() + port.unintended_loss).sum();
+/// Starts both forwarders, each on a ring of its own, and gives their packets a second. They take
+/// short turns on one core, so that whatever else slows the machine slows both.
+fn round(narrows: &Path, cores: &Cores, frame_bytes: usize) -> anyhow::Result<(f64, f64)> {
+    let (our_ring, their_ring, runtime_folder) = (Ring::new()?, Ring::new()?, tempfile::tempdir()?);
+    let mut testpmd = start_testpmd(&their_ring, cores, runtime_folder.path())?;
+    their_ring.wait_until_forwarding(frame_bytes).context("dpdk-testpmd did not start")?;
+    their_ring.inject(frame_bytes)?;
+    testpmd.signal(Signal::SIGSTOP)?;
+    let mut router = RouterProcess::start(narrows, &our_ring.0, CONFIG, &[])?;
+    our_ring.inject(frame_bytes)?;
+
+    let (mut ours, mut theirs) = (0.0, 0.0);
+    for _ in 0..TURNS {
+        ours += our_ring.packets_per_s()? / f64::from(TURNS);
+        router.signal(Signal::SIGSTOP)?;
+        testpmd.signal(Signal::SIGCONT)?;
+        theirs += their_ring.packets_per_s()? / f64::from(TURNS);
+        testpmd.signal(Signal::SIGSTOP)?;
+        router.signal(Signal::SIGCONT)?;
+    }
+    ensure!(testpmd.try_wait()?.is_none(), "dpdk-testpmd ended early");
+    let ports = router.stop()?.summary.ports;
+    let lost: u64 = ports.values().map(|port| port.dropped.total() + port.unintended_loss).sum();
     ensure!(lost == 0, "narrows lost {lost} of the circulating frames");
-    Ok(pps)
+    Ok((ours, theirs))
 }
 
-fn testpmd_pps(cores: &Cores, frame_bytes: usize) -> anyhow::Result<f64> {
-    let (ring, runtime_folder) = (Ring::new()?, tempfile::tempdir()?);
+fn start_testpmd(ring: &Ring, cores: &Cores, runtime_folder: &Path) -> anyhow::Result<Process> {
     let mut command = ring.0.command("dpdk-testpmd");
     // Its forwarding thread gets the core that narrows' worker had.
     let lcores = format!("0@0,1@{}", cores.workers()[0]);
     command
-        .env("RUNTIME_DIRECTORY", runtime_folder.path())
+        .env("RUNTIME_DIRECTORY", runtime_folder)
         .args(["--no-huge", "-m", "1024", "--no-pci", "--no-telemetry", "--lcores", &lcores])
         .args(["--vdev", "net_af_xdp0,iface=r0", "--vdev", "net_af_xdp1,iface=r1"])
         .args(["--", "--total-num-mbufs=32768", "--forward-mode=io"]);
     // It runs until its input closes.
     command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
-    let mut testpmd = match Process::spawn(&mut command) {
-        Err(error) if error.kind() == ErrorKind::NotFound => {
-            anyhow::bail!("the peer is missing: install dpdk-testpmd with `scripts/setup --bench`")
+    Process::spawn(&mut command).map_err(|error| match error.kind() {
+        ErrorKind::NotFound => {
+            anyhow::anyhow!("the peer is missing: install dpdk-testpmd with `scripts/setup --bench`")
         }
-        outcome => outcome?,
-    };
-    ring.wait_until_forwarding(frame_bytes).context("dpdk-testpmd did not start")?;
-    let pps = ring.circulate(frame_bytes)?;
-    ensure!(testpmd.try_wait()?.is_none() && pps > 0.0, "dpdk-testpmd stopped forwarding");
-    Ok(pps)
+        _ => error.into(),
+    })
 }
 
 struct Ring(Namespace);
@@ -107,14 +119,18 @@ impl Ring {
         anyhow::bail!("nothing circulates")
     }
 
-    /// Packets a second, by the kernel's counters.
-    fn circulate(&self, frame_bytes: usize) -> anyhow::Result<f64> {
+    fn inject(&self, frame_bytes: usize) -> anyhow::Result<()> {
         for port in PORTS {
             let socket = RawSocket::sender(&self.0, port)?;
             for number in 0..FRAMES_EACH_WAY {
                 socket.send(&udp_frame(frame_bytes, number)?)?;
             }
         }
+        Ok(())
+    }
+
+    /// Over one turn, by the kernel's counters.
+    fn packets_per_s(&self) -> anyhow::Result<f64> {
         let mut links = Links::of(&self.0)?;
         sleep(WARMUP);
         let (before, began) = (Self::received_packets(&mut links)?, Instant::now());

@@ -17,7 +17,8 @@ const NOMINAL_MARGIN: f64 = 1.5;
 const UNSHAPED_BYTES_PER_S: f64 = 1e9 / 8.0;
 /// The fill ring lasts through a pause of the worker this long.
 const PAUSE_S: f64 = 0.04;
-const FILL_RING_FRAMES: std::ops::RangeInclusive<f64> = 2048.0..=8192.0;
+/// Frames cycle through the whole ring, so a longer one costs speed in cache misses.
+const FILL_RING_FRAMES: std::ops::RangeInclusive<f64> = 2048.0..=4096.0;
 /// More than this is taken only when `memory` asks for it.
 const LARGEST_DEFAULT_MEMORY: Size = Size::from_bytes(4096 * MEGABYTE);
 

@@ -1,11 +1,16 @@
 //! One direction of the bridge: receive, link, transmit.
 
-use narrows_aqm::{Instant, Link, Probability};
+use std::hint::black_box;
+
+use narrows_aqm::{Instant, Link, Packet, Probability};
 
 use crate::RouterError;
 use crate::packet::finish_checksum;
 use crate::port::{BATCH, Frame, Receiver, Transmitter};
 use crate::statistics::{Meter, Statistics, Tally};
+
+/// Long batches save system calls, but the frames of one must stay in the cache until they are sent.
+const BATCH_BYTES: usize = 48 * 1024;
 
 pub(crate) struct Lane<R: Receiver, T> {
     pub receiver: R,
@@ -15,6 +20,8 @@ pub(crate) struct Lane<R: Receiver, T> {
     link_frames: usize,
     refused_for_frames: u64,
     batch: Vec<R::Frame>,
+    /// What [`BATCH_BYTES`] came to in the last batch.
+    batch_frames: usize,
     meter: Meter,
 }
 
@@ -22,14 +29,30 @@ impl<R: Receiver, T: Transmitter<R::Frame>> Lane<R, T> {
     pub fn new(receiver: R, mut link: Link<R::Frame>, link_frames: usize, transmitter: T) -> Self {
         link.reserve(link_frames);
         let (batch, meter) = (Vec::with_capacity(BATCH), Meter::new());
-        Self { receiver, transmitter, link, link_frames, refused_for_frames: 0, batch, meter }
+        Self {
+            receiver,
+            transmitter,
+            link,
+            link_frames,
+            refused_for_frames: 0,
+            batch,
+            batch_frames: BATCH,
+            meter,
+        }
     }
 
     /// Moves up to a batch in and a batch out, and says whether anything moved.
     #[inline]
-    pub fn poll(&mut self, now: Instant, probability: Probability) -> Result<bool, RouterError> {
+    pub fn poll(
+        &mut self,
+        clock: impl Fn() -> Instant,
+        probability: Probability,
+    ) -> Result<bool, RouterError> {
         self.link.set_probability(probability);
-        let moved = self.receive(now) + self.release(now);
+        let now = clock();
+        let received = self.receive(now);
+        // On a fast link, much of a batch falls due while it is being taken in.
+        let moved = received + self.release(if received > 0 { clock() } else { now });
         self.transmitter.flush(|frame| self.receiver.recycle(frame))?;
         self.receiver.refill();
         Ok(moved > 0)
@@ -37,8 +60,15 @@ impl<R: Receiver, T: Transmitter<R::Frame>> Lane<R, T> {
 
     #[inline]
     fn receive(&mut self, now: Instant) -> usize {
-        self.receiver.receive(&mut self.batch);
+        self.receiver.receive(&mut self.batch, self.batch_frames);
         let received = self.batch.len();
+        if received == 0 {
+            return 0;
+        }
+        let bytes: usize = self.batch.iter().map(|frame| frame.len_bytes() as usize).sum();
+        self.batch_frames = (BATCH_BYTES * received / bytes.max(1)).clamp(1, BATCH);
+        // Each frame is on a page of its own. Touched in one short loop, their misses overlap.
+        black_box(self.batch.iter_mut().fold(0, |all, frame| all ^ frame.bytes_mut().first().unwrap_or(&0)));
         for mut frame in self.batch.drain(..) {
             if self.link.held() >= self.link_frames {
                 self.refused_for_frames += 1;

@@ -20,6 +20,7 @@ mod lane;
 pub mod memory;
 pub mod netlink;
 pub mod packet;
+mod percentiles;
 mod port;
 mod router;
 mod samples;

@@ -41,8 +41,8 @@ impl Receiver for MemoryReceiver {
     type Frame = HeapFrame;
 
     #[inline]
-    fn receive(&mut self, batch: &mut Vec<HeapFrame>) {
-        batch.extend(self.arrived.drain(..self.arrived.len().min(BATCH)));
+    fn receive(&mut self, batch: &mut Vec<HeapFrame>, most: usize) {
+        batch.extend(self.arrived.drain(..self.arrived.len().min(most)));
     }
 
     #[inline]
@@ -108,7 +108,7 @@ impl Pipeline {
             self.probability = control.sample(now, &self.lane.tally(now).link);
             self.next_sample = now + control.period();
         }
-        self.lane.poll(now, self.probability)?;
+        self.lane.poll(|| now, self.probability)?;
         for frame in self.lane.transmitter.0.drain(..) {
             on_sent(&frame.0);
             self.lane.receiver.recycle(frame);

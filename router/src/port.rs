@@ -7,7 +7,7 @@ use narrows_aqm::Packet;
 use crate::RouterError;
 
 /// The most frames taken from a port, or given to one, at a time.
-pub(crate) const BATCH: usize = 64;
+pub(crate) const BATCH: usize = 128;
 /// The most frames that may be on their way out.
 pub(crate) const TRANSMIT_RING: usize = 512;
 
@@ -20,8 +20,8 @@ pub(crate) trait Frame: Packet {
 pub(crate) trait Receiver {
     type Frame: Frame;
 
-    /// Appends up to [`BATCH`] frames.
-    fn receive(&mut self, batch: &mut Vec<Self::Frame>);
+    /// Appends up to `most` frames, which is no more than [`BATCH`].
+    fn receive(&mut self, batch: &mut Vec<Self::Frame>, most: usize);
 
     /// Takes back a frame that was sent or dropped.
     fn recycle(&mut self, frame: Self::Frame);

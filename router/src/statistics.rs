@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use hdrhistogram::Histogram;
 use narrows_aqm::{Departure, Drops, Instant, Snapshot};
 use serde::{Deserialize, Serialize};
 
+use crate::percentiles::Percentiles;
 use crate::port::Unsent;
 
 /// One link's statistics. `arrived` = `sent` + `dropped` + `held`, exactly.
@@ -96,36 +96,34 @@ impl Tally {
 /// Gathers per-packet times, and turns two tallies into statistics.
 pub(crate) struct Meter {
     start: Tally,
-    delay_ns: Histogram<u64>,
+    delay: Percentiles,
     delay_sum_ns: u128,
     delay_square_sum: u128,
-    lateness_ns: Histogram<u64>,
+    lateness: Percentiles,
 }
 
 impl Meter {
     pub fn new() -> Self {
-        // Fixed bounds, so recording never allocates: up to 78 hours, to three digits.
-        let histogram = || Histogram::new_with_bounds(1, 1 << 48, 3).expect("the bounds are valid");
-        let (delay_ns, lateness_ns) = (histogram(), histogram());
-        Self { start: Tally::default(), delay_ns, delay_sum_ns: 0, delay_square_sum: 0, lateness_ns }
+        let (delay, lateness) = (Percentiles::new(), Percentiles::new());
+        Self { start: Tally::default(), delay, delay_sum_ns: 0, delay_square_sum: 0, lateness }
     }
 
     #[inline]
     pub fn record<P>(&mut self, now: Instant, departure: &Departure<P>) {
         let delay_ns = departure.queueing_delay().as_nanos() as u64;
-        self.delay_ns.saturating_record(delay_ns);
+        self.delay.record(delay_ns);
         self.delay_sum_ns += u128::from(delay_ns);
         self.delay_square_sum += u128::from(delay_ns).pow(2);
-        self.lateness_ns.saturating_record(now.nanos_since(departure.due));
+        self.lateness.record(now.nanos_since(departure.due));
     }
 
     pub fn restart(&mut self, start: Tally) {
-        self.delay_ns.reset();
-        self.lateness_ns.reset();
+        self.delay.clear();
+        self.lateness.clear();
         (self.start, self.delay_sum_ns, self.delay_square_sum) = (start, 0, 0);
     }
 
-    pub fn statistics(&self, end: &Tally) -> Statistics {
+    pub fn statistics(&mut self, end: &Tally) -> Statistics {
         let (from, to) = (&self.start.link, &end.link);
         let duration_ns = to.at.nanos_since(from.at) as f64;
         let lost_in_transmit = end.unsent.lost - self.start.unsent.lost;
@@ -140,8 +138,7 @@ impl Meter {
             duration_ns,
         );
         let (delay_mean_ns, delay_sd_ns) =
-            mean_and_deviation(self.delay_sum_ns, self.delay_square_sum, self.delay_ns.len() as f64);
-        let quantile_ms = |times: &Histogram<u64>, quantile| times.value_at_quantile(quantile) as f64 / 1e6;
+            mean_and_deviation(self.delay_sum_ns, self.delay_square_sum, self.delay.count() as f64);
         Statistics {
             duration_s: duration_ns / 1e9,
             arrived,
@@ -158,11 +155,11 @@ impl Meter {
             queue_sd_packets,
             delay_mean_ms: delay_mean_ns / 1e6,
             delay_sd_ms: delay_sd_ns / 1e6,
-            delay_p50_ms: quantile_ms(&self.delay_ns, 0.5),
-            delay_p99_ms: quantile_ms(&self.delay_ns, 0.99),
-            lateness_p50_ms: quantile_ms(&self.lateness_ns, 0.5),
-            lateness_p99_ms: quantile_ms(&self.lateness_ns, 0.99),
-            lateness_max_ms: quantile_ms(&self.lateness_ns, 1.0),
+            delay_p50_ms: self.delay.millis_at(0.5),
+            delay_p99_ms: self.delay.millis_at(0.99),
+            lateness_p50_ms: self.lateness.millis_at(0.5),
+            lateness_p99_ms: self.lateness.millis_at(0.99),
+            lateness_max_ms: self.lateness.millis_at(1.0),
         }
     }
 }

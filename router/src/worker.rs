@@ -14,7 +14,7 @@ use crate::statistics::Tally;
 use crate::{Poll, RouterError, Statistics};
 
 /// A spinning worker publishes its counters at most this often.
-const PUBLISH_INTERVAL_NS: u64 = 5000;
+const PUBLISH_INTERVAL_NS: u64 = 10_000;
 /// A sleeping worker looks up this often, to see whether it should stop.
 const LONGEST_SLEEP: Duration = Duration::from_millis(20);
 /// And this often while its port has frames that it has not taken.
@@ -103,11 +103,11 @@ impl<R: Receiver, T: Transmitter<R::Frame>> Worker<R, T> {
         nix::sys::prctl::set_timerslack(1).map_err(RouterError::system("set the timer slack"))?;
         let (mut restarts_seen, mut published_at) = (0, Instant::ZERO);
         while !shared.is_stopping() {
-            let (mut now, mut is_busy) = (Instant::ZERO, false);
+            let mut is_busy = false;
             for wired in &mut self.lanes {
-                now = shared.now();
-                is_busy |= wired.lane.poll(now, wired.probability.get())?;
+                is_busy |= wired.lane.poll(|| shared.now(), wired.probability.get())?;
             }
+            let now = shared.now();
             let restarts = shared.restarts.load(Relaxed);
             if restarts != restarts_seen {
                 restarts_seen = restarts;

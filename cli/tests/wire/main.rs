@@ -1,2 +1,36 @@
-//! Tests on real interfaces.
-fn main() {}
+//! Tests on real interfaces, each in namespaces of its own.
+//!
+//! Without root they are reported as ignored, except under `CI=true`, where they run and so fail.
+
+mod forwarding;
+mod lab;
+mod lifecycle;
+mod support;
+
+use libtest_mimic::{Arguments, Trial};
+
+type Test = (&'static str, fn() -> anyhow::Result<()>);
+
+/// Lists test functions with their names.
+macro_rules! tests {
+    ($($test:ident),* $(,)?) => {
+        pub const TESTS: &[crate::Test] = &[$((concat!(module_path!(), "::", stringify!($test)), $test)),*];
+    };
+}
+use tests;
+
+fn main() -> std::process::ExitCode {
+    let mut arguments = Arguments::from_args();
+    // Each router takes a core.
+    arguments.test_threads = Some(1);
+    let is_skipped = !nix::unistd::geteuid().is_root() && std::env::var("CI").as_deref() != Ok("true");
+    if is_skipped {
+        eprintln!("Skipping the tests on real interfaces: they need root.");
+    }
+    let trial = |(name, test): Test| {
+        Trial::test(name, move || test().map_err(|error| format!("{error:#}").into()))
+            .with_ignored_flag(is_skipped)
+    };
+    let all = [forwarding::TESTS, lifecycle::TESTS, lab::TESTS].concat();
+    libtest_mimic::run(&arguments, all.into_iter().map(trial).collect()).exit_code()
+}

@@ -195,9 +195,9 @@ impl<'umem> Receiver for XdpReceiver<'umem> {
     type Frame = XdpFrame<'umem>;
 
     #[inline]
-    fn receive(&mut self, batch: &mut Vec<XdpFrame<'umem>>) {
+    fn receive(&mut self, batch: &mut Vec<XdpFrame<'umem>>, most: usize) {
         // SAFETY: the scratch descriptors are only overwritten, with chunks that the kernel gives up.
-        let count = unsafe { self.ring.consume(&mut self.scratch) };
+        let count = unsafe { self.ring.consume(&mut self.scratch[..most]) };
         self.owed += count;
         batch
             .extend(self.scratch[..count].iter().map(|&descriptor| XdpFrame { umem: self.umem, descriptor }));

@@ -68,12 +68,19 @@ impl de::Error for Fault {
 
 fn suggest(typed: &str, known: &[&str]) -> String {
     let typed = typed.to_lowercase();
-    let scored = known.iter().map(|name| (strsim::jaro_winkler(&typed, name), name));
+    let scored = known.iter().map(|name| (likeness(&typed, name), name));
     let choices = format!("the choices here are {}", known.join(", "));
     match scored.max_by(|a, b| a.0.total_cmp(&b.0)) {
-        Some((score, name)) if score > 0.78 => format!("did you mean `{name}`? ({choices})"),
+        Some((score, name)) if score > 0.6 => format!("did you mean `{name}`? ({choices})"),
         _ => choices,
     }
+}
+
+/// From 0 to 1. A slip of the fingers scores high, and so does a longer or shorter form of the name.
+fn likeness(typed: &str, name: &str) -> f64 {
+    let is_extension =
+        typed.len().min(name.len()) >= 3 && (typed.starts_with(name) || name.starts_with(typed));
+    strsim::normalized_damerau_levenshtein(typed, name).max(if is_extension { 0.65 } else { 0.0 })
 }
 
 impl Node {

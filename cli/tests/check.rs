@@ -1,0 +1,134 @@
+//! Files and arguments, as far as they go without root.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use narrows_aqm::algorithm::AqmConfig;
+
+/// The exit status, output and messages of `narrows` in a folder that holds `file` as `r.yaml`.
+fn narrows(file: impl AsRef<[u8]>, arguments: &[&str]) -> (i32, String, String) {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("r.yaml"), file).unwrap();
+    let output =
+        Command::new(env!("CARGO_BIN_EXE_narrows")).current_dir(&folder).args(arguments).output().unwrap();
+    let [out, err] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+    (output.status.code().unwrap(), out, err)
+}
+
+fn effective(file: impl AsRef<[u8]>) -> String {
+    let (status, out, err) = narrows(file, &["check", "r.yaml"]);
+    assert_eq!((status, err.as_str()), (0, ""));
+    out
+}
+
+const CLEAN: &str = "poll: sleep\nports:\n  a: {}\n  b:\n    rate: 10mbit\n    aqm: { kind: ered, ecn: false, utilisation: 0.9 }\n";
+
+#[test]
+fn every_example_loads_and_what_check_prints_means_the_same() {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../configs");
+    for kind in AqmConfig::KINDS {
+        let printed = effective(fs::read(folder.join(format!("{kind}.yaml"))).unwrap());
+        assert!(printed.contains(&format!("kind: {kind}\n")), "{printed}");
+        assert_eq!(effective(&printed), printed);
+    }
+}
+
+#[test]
+fn check_prints_the_values_in_force() {
+    let printed = effective("ports: { a: , b: { rate: 10Mbps, aqm: vrc } }");
+    for line in
+        ["poll: spin", "rate: 10 Mbit/s", "packet: 1514B", "buffer: 250ms", "target: 15ms", "flows: 10"]
+    {
+        assert!(printed.contains(line), "{line} is not in {printed}");
+    }
+}
+
+#[test]
+fn ordinary_variations_read_the_same() {
+    let utf16 = |unit: fn(u16) -> [u8; 2]| {
+        format!("\u{feff}{CLEAN}").encode_utf16().flat_map(unit).collect::<Vec<_>>()
+    };
+    let shouted = "poll: SLEEP\nports:\n  a:\n  b:\n    rate: 10 MBit/S\n    aqm: { ecn: FALSE, utilization: 90%, kind: E-RED }";
+    let merged = "---\npoll: sleep\nports:\n  a: ~\n  b:\n    <<: { rate: 1mbit, aqm: { kind: ered, ecn: no, utilisation: '.9' } }\n    rate: 10mbit\n...\n";
+    for variant in [
+        format!("\u{feff}{CLEAN}").into_bytes(),
+        CLEAN.replace('\n', "\r\n").into_bytes(),
+        utf16(u16::to_le_bytes),
+        utf16(u16::to_be_bytes),
+        shouted.into(),
+        merged.into(),
+    ] {
+        assert_eq!(effective(variant), effective(CLEAN));
+    }
+}
+
+#[test]
+fn interface_names_stay_text() {
+    let printed = effective("ports:\n  no: &slow { delay: 1ms }\n  010: *slow\n");
+    assert!(
+        printed.contains("no") && printed.contains("010") && printed.matches("1ms").count() == 2,
+        "{printed}"
+    );
+    assert_eq!(effective(&printed), printed);
+}
+
+#[test]
+fn a_bad_file_gets_its_line_key_and_rule() {
+    let port = |settings: &str| format!("ports:\n  a:\n  b:\n    rate: 10mbit\n    {settings}\n");
+    for (file, expected) in [
+        (port("dealy: 5ms"), "5: ports.b.dealy: unknown key; did you mean `delay`?"),
+        (port("delay: 5"), "5: ports.b.delay: `5` needs a unit; use us, ms, s or min"),
+        (port("delay:"), "5: ports.b.delay: has no value"),
+        (port("rate: 5mbit"), "5: ports.b.rate: is given twice (first on line 4)"),
+        (port("aqm: vcr"), "5: ports.b.aqm: unknown value `vcr`; did you mean `vrc`?"),
+        (port("aqm: { target: 5p }"), "5: ports.b.aqm: needs the key `kind`"),
+        (
+            port("aqm:\n      alhpa: 1\n      kind: vrc"),
+            "6: ports.b.aqm.alhpa: unknown key; did you mean `alpha`?",
+        ),
+        (port("aqm:\n      kind: vrc\n      alpha: -1"), "7: ports.b.aqm.alpha: must be a number from 0"),
+        (port("aqm: { kind: pi, kp: .nan }"), "5: ports.b.aqm.kp: expected a number, found `.nan`"),
+        (port("aqm: { kind: red, gentle: 2 }"), "5: ports.b.aqm.gentle: expected true or false"),
+        (port("expect: { flows: 1.5 }"), "5: ports.b.expect.flows: expected a whole number"),
+        (port("buffer: 1e9p"), "1: ports: these rates, delays and buffers need"),
+        (port("\nmemory: 1MB"), "6: memory: must be at least"),
+        (port("\npoll: spun"), "6: poll: unknown value `spun`; did you mean `spin`?"),
+        (port("\ncores: [1, 1]"), "6: cores: give one core, or"),
+        (port("delay: [1ms"), "is not valid YAML"),
+        (port("\n---\npoll: spin"), "7: starts a second YAML document"),
+        ("ports:\n  a:\n  a:\n".to_owned(), "3: ports.a: is given twice"),
+        ("ports:\n  a:\n  b/c:\n".to_owned(), "3: ports.b/c: is not an interface name"),
+        ("\nports:\n  a:\n".to_owned(), "2: ports: a bridge needs exactly two ports, not 1"),
+        (String::new(), "1: ports: a bridge needs exactly two ports, not 0"),
+        ("[".repeat(100) + &"]".repeat(100), "nests deeper than the limit of 32"),
+        (
+            (0..30)
+                .map(|n| format!("k{}: &a{} [*a{n}, *a{n}]\n", n + 1, n + 1))
+                .fold("k: &a0 x\n".to_owned(), |a, b| a + &b),
+            "expands past the limit",
+        ),
+    ] {
+        for command in ["check", "run"] {
+            let (status, out, err) = narrows(&file, &[command, "r.yaml"]);
+            assert!(err.starts_with("narrows: r.yaml:") && err.contains(expected), "{file}\n{err}");
+            assert_eq!((status, out.as_str(), err.lines().count()), (2, "", 1));
+        }
+    }
+}
+
+#[test]
+fn bad_arguments_are_refused_before_anything_starts() {
+    for (arguments, expected) in [
+        (&["check", "absent.yaml"][..], "absent.yaml: cannot be read"),
+        (&["check", "/dev/zero"], "larger than the limit"),
+        (&["run", "r.yaml", "--duration", "10"], "`10` needs a unit"),
+        (&["run", "r.yaml", "--summary", "absent/s.json"], "cannot write absent/s.json"),
+        (&["run", "r.yaml", "--summary", "."], "it is a folder"),
+        (&["run", "r.yaml", "--samples", "./r.yaml"], "already uses that file"),
+        (&["run", "r.yaml", "--samples", "x", "--summary", "x"], "already uses that file"),
+    ] {
+        let (status, _, err) = narrows(CLEAN, arguments);
+        assert!(status == 2 && err.contains(expected), "{arguments:?}: {err}");
+    }
+}

@@ -1,0 +1,49 @@
+//! Percentiles of times, to a microsecond or three digits, whichever is coarser.
+
+use hdrhistogram::Histogram;
+
+/// Neighbouring packets mostly share a value, so the histogram is touched once for each run of them.
+pub(crate) struct Percentiles {
+    micros: Histogram<u64>,
+    run_micros: u64,
+    run_length: u64,
+}
+
+impl Percentiles {
+    pub fn new() -> Self {
+        // Fixed bounds, so recording never allocates: up to 76 hours.
+        let micros = Histogram::new_with_bounds(1, 1 << 38, 3).expect("the bounds are valid");
+        Self { micros, run_micros: 0, run_length: 0 }
+    }
+
+    #[inline]
+    pub fn record(&mut self, nanos: u64) {
+        let micros = nanos.saturating_add(500) / 1000;
+        if micros != self.run_micros {
+            self.end_run();
+            self.run_micros = micros;
+        }
+        self.run_length += 1;
+    }
+
+    pub fn clear(&mut self) {
+        self.micros.reset();
+        self.run_length = 0;
+    }
+
+    pub fn count(&self) -> u64 {
+        self.micros.len() + self.run_length
+    }
+
+    /// The time that `share` of the values do not exceed; zero if there are none.
+    pub fn millis_at(&mut self, share: f64) -> f64 {
+        self.end_run();
+        self.micros.value_at_quantile(share) as f64 / 1e3
+    }
+
+    fn end_run(&mut self) {
+        if self.run_length > 0 {
+            self.micros.saturating_record_n(self.run_micros, std::mem::take(&mut self.run_length));
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! The packet edits, checked against an independent packet library.
+
+use etherparse::{
+    IpEcn, IpHeaders, IpNumber, Ipv4Header, Ipv6Extensions, Ipv6Header, Ipv6RawExtHeader, PacketBuilder,
+};
+use narrows_router::packet::{finish_checksum, mark_congestion};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+#[derive(Clone, Debug)]
+struct Shape {
+    tags: usize,
+    is_v6: bool,
+    is_tcp: bool,
+    option_words: usize,
+    addresses: [[u8; 16]; 2],
+    identification: u16,
+    payload: Vec<u8>,
+    padding: usize,
+}
+
+fn shapes() -> impl Strategy<Value = Shape> {
+    let payload = prop::collection::vec(any::<u8>(), 0..200);
+    (0..=2usize, any::<[bool; 2]>(), 0..=10usize, any::<[[u8; 16]; 2]>(), any::<u16>(), payload, 0..7usize)
+        .prop_map(|(tags, [is_v6, is_tcp], option_words, addresses, identification, payload, padding)| {
+            Shape { tags, is_v6, is_tcp, option_words, addresses, identification, payload, padding }
+        })
+}
+
+impl Shape {
+    fn plain(is_v6: bool, is_tcp: bool) -> Self {
+        let (addresses, payload) = ([[1; 16], [2; 16]], vec![0; 10]);
+        Self { tags: 0, is_v6, is_tcp, option_words: 0, addresses, identification: 0, payload, padding: 0 }
+    }
+
+    fn address(&self, index: usize) -> &[u8] {
+        &self.addresses[index][..if self.is_v6 { 16 } else { 4 }]
+    }
+
+    fn ip_headers(&self, ecn: u8) -> IpHeaders {
+        if self.is_v6 {
+            let [source, destination] = self.addresses;
+            let header = Ipv6Header { traffic_class: 0xb8 | ecn, source, destination, ..Default::default() };
+            let options = vec![0; 6 + 8 * self.option_words];
+            let options =
+                (self.option_words > 0).then(|| Ipv6RawExtHeader::new_raw(IpNumber::UDP, &options).unwrap());
+            let destination_options = options.clone();
+            return IpHeaders::Ipv6(
+                header,
+                Ipv6Extensions { hop_by_hop_options: options, destination_options, ..Default::default() },
+            );
+        }
+        let [source, destination] = [0, 1].map(|index| self.address(index).try_into().unwrap());
+        let mut header = Ipv4Header::new(0, 64, IpNumber::UDP, source, destination).unwrap();
+        (header.ecn, header.identification) = (IpEcn::try_new(ecn).unwrap(), self.identification);
+        header.options = vec![1; 4 * self.option_words].as_slice().try_into().unwrap();
+        IpHeaders::Ipv4(header, Default::default())
+    }
+
+    /// The frame with every checksum right.
+    fn frame(&self, ecn: u8) -> Vec<u8> {
+        let mut frame = Vec::new();
+        let ip = PacketBuilder::ethernet2([2; 6], [4; 6]).ip(self.ip_headers(ecn));
+        if self.is_tcp {
+            ip.tcp(1, 2, 3, 4).write(&mut frame, &self.payload).unwrap();
+        } else {
+            ip.udp(1, 2).write(&mut frame, &self.payload).unwrap();
+        }
+        for tag in [[0x81, 0, 0, 7], [0x88, 0xa8, 0, 9], [0x81, 0, 0, 3]].into_iter().take(self.tags) {
+            frame.splice(12..12, tag);
+        }
+        frame.extend(vec![0xee; self.padding]);
+        frame
+    }
+
+    /// The frame as Linux hands it to a NIC: the checksum field holds the pseudo-header's sum.
+    fn unfinished_frame(&self) -> Vec<u8> {
+        let (protocol, header_bytes, offset) = if self.is_tcp { (6, 20, 16) } else { (17, 8, 6) };
+        let length = header_bytes + self.payload.len();
+        let words = [self.address(0), self.address(1)].concat();
+        let sum: usize = words.chunks(2).map(|pair| usize::from(pair[0]) * 256 + usize::from(pair[1])).sum();
+        let folded = ((sum + protocol + length - 1) % 0xffff + 1) as u16;
+        let mut frame = self.frame(0);
+        let field = frame.len() - self.padding - length + offset;
+        frame[field..field + 2].copy_from_slice(&folded.to_be_bytes());
+        frame
+    }
+}
+
+fn is_left_alone(frame: &[u8]) -> bool {
+    let mut edited = frame.to_vec();
+    finish_checksum(&mut edited);
+    edited == frame
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 3000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn marking_gives_the_packet_that_would_have_been_built_with_ce(shape in shapes(), ecn in 0..4u8) {
+        let mut frame = shape.frame(ecn);
+        prop_assert_eq!(mark_congestion(&mut frame), ecn != 0);
+        prop_assert_eq!(frame, shape.frame(if ecn == 0 { 0 } else { 3 }));
+    }
+
+    #[test]
+    fn a_partial_checksum_is_finished(shape in shapes()) {
+        let mut frame = shape.unfinished_frame();
+        prop_assert!(finish_checksum(&mut frame));
+        prop_assert_eq!(frame, shape.frame(0));
+    }
+
+    #[test]
+    fn a_sound_packet_stays_sound_and_a_corrupt_one_corrupt(shape in shapes(), flip in 0..=255u8) {
+        let mut frame = shape.frame(0);
+        let last = frame.len() - shape.padding - 1;
+        frame[last] ^= if shape.payload.is_empty() { 0 } else { flip };
+        prop_assert!(is_left_alone(&frame));
+    }
+
+    #[test]
+    fn no_frame_causes_a_panic(
+        shape in shapes(),
+        damage in prop::collection::vec((12..90usize, prop_oneof![any::<u8>(), Just(0), Just(43), Just(255)]), 0..6),
+        length in 0..300usize,
+    ) {
+        let mut frame = shape.unfinished_frame();
+        for (index, byte) in damage {
+            let index = index % frame.len();
+            frame[index] = byte;
+        }
+        for mut edited in [frame.clone(), frame[..length.min(frame.len())].to_vec()] {
+            finish_checksum(&mut edited);
+            mark_congestion(&mut edited);
+            // At most the ECN field and two checksums.
+            prop_assert!(edited.iter().zip(&frame).filter(|(new, old)| new != old).count() <= 5);
+        }
+    }
+}
+
+#[test]
+fn a_udp_checksum_of_zero_is_sent_as_all_ones() {
+    for is_v6 in [false, true] {
+        let mut shape = Shape::plain(is_v6, false);
+        let field = shape.frame(0).len() - 12;
+        // A payload that holds the packet's own checksum brings the sum to all ones.
+        let checksum = shape.frame(0)[field..field + 2].to_vec();
+        shape.payload[..2].copy_from_slice(&checksum);
+        let mut frame = shape.unfinished_frame();
+        finish_checksum(&mut frame);
+        assert_eq!(frame[field..field + 2], [0xff, 0xff]);
+    }
+}
+
+#[test]
+fn fragments_keep_their_checksums() {
+    for flags_and_offset in [[0x20, 0], [0, 1]] {
+        let mut frame = Shape::plain(false, false).unfinished_frame();
+        frame[20..22].copy_from_slice(&flags_and_offset);
+        assert!(is_left_alone(&frame));
+    }
+}
+
+#[test]
+fn a_segment_routed_packet_is_summed_to_its_final_destination() {
+    let shape = Shape::plain(true, true);
+    let via_waypoint = |mut frame: Vec<u8>| {
+        let header = [&[6, 4, 4, 1, 1, 0, 0, 0][..], &shape.addresses[1], &[9; 16]].concat();
+        (frame[19], frame[20]) = (frame[19] + 40, 43);
+        frame[38..54].fill(9);
+        frame.splice(54..54, header);
+        frame
+    };
+    let mut frame = via_waypoint(shape.unfinished_frame());
+    finish_checksum(&mut frame);
+    assert_eq!(frame, via_waypoint(shape.frame(0)));
+}
+
+#[test]
+fn what_is_not_ip_behind_two_tags_cannot_be_marked() {
+    let mut arp = Shape::plain(false, false).frame(2);
+    arp[13] = 0x06;
+    for mut frame in [arp, Shape { tags: 3, ..Shape::plain(false, false) }.frame(2)] {
+        let original = frame.clone();
+        assert!(!mark_congestion(&mut frame));
+        assert_eq!(frame, original);
+    }
+}
