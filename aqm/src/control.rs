@@ -7,7 +7,7 @@ use crate::link::Scale;
 use crate::{Instant, Probability, Snapshot};
 
 /// After a pause, one sample must not stand for all the time that was missed.
-const LONGEST_STEP_PERIODS: u32 = 10;
+const LONGEST_STEP: Duration = Duration::from_millis(100);
 
 /// The half of a sampled AQM that runs away from the packets.
 ///
@@ -33,9 +33,10 @@ impl ControlLoop {
         self.sampling.period
     }
 
-    /// Runs the law on the latest snapshot, over the time that really passed since the last call.
-    pub fn sample(&mut self, now: Instant, link: &Snapshot) -> Probability {
-        let elapsed = now.since(self.previous_sample);
+    /// Runs the law over the time between the last snapshot and this one. While the link's owner is
+    /// paused there is no new one, and the probability stands.
+    pub fn sample(&mut self, link: &Snapshot) -> Probability {
+        let elapsed = link.at.since(self.previous_sample);
         if elapsed.is_zero() {
             return self.probability;
         }
@@ -47,9 +48,9 @@ impl ControlLoop {
             admitted_pps: admitted_bytes as f64 * packets_per_byte / elapsed.as_secs_f64(),
             capacity_pps,
         };
-        self.previous_sample = now;
+        self.previous_sample = link.at;
         self.previous_admitted_bytes = link.counters.admitted_bytes;
-        let step = elapsed.min(self.sampling.period * LONGEST_STEP_PERIODS);
+        let step = elapsed.min(LONGEST_STEP.max(2 * self.sampling.period));
         self.probability = self.controller.sample(&seen, step);
         self.probability
     }

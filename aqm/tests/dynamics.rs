@@ -102,6 +102,26 @@ fn ered_drains_its_virtual_queue_at_its_own_rate_and_weighs_by_size() {
 }
 
 #[test]
+fn ereds_average_forgets_an_overload_while_idle() {
+    let mut link = link_with(json!({ "kind": "ered", "weight": 0.01 }));
+    flood(&mut link, 0..10, MS / 2, true);
+    link.offer(20 * SECOND, 1000, true);
+    assert_eq!(link.snapshot(0).probability.get(), 0.0);
+}
+
+#[test]
+fn a_paused_worker_does_not_look_like_an_idle_link() {
+    let config = json!({ "rate": "8mbit", "packet": "1000B", "aqm": { "kind": "vrc", "target": "5p" } });
+    let config: narrows_aqm::LinkConfig = serde_json::from_value(config).unwrap();
+    let mut control = config.build::<support::TestPacket>(1).unwrap().1.unwrap();
+    let mut link = link_with(json!("taildrop"));
+    flood(&mut link, 0..1, MS / 2, true);
+    let stale = link.snapshot(SECOND);
+    let before = control.sample(&stale);
+    assert!(before.get() > 0.0 && control.sample(&stale) == before);
+}
+
+#[test]
 fn averaging_delays_ereds_response() {
     // After n arrivals at once b = n, and its average is n − (1 − w)(1 − (1 − w)^n)/w: n − 1 at w = 0.5.
     let aqm = json!({ "kind": "ered", "weight": 0.5, "min": "20p", "min_p": 0.001, "max_rtt": "100ms" });

@@ -3,7 +3,8 @@
 use std::fmt::Display;
 use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
-use std::os::unix::fs::PermissionsExt;
+use std::os::fd::AsFd;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
@@ -40,6 +41,8 @@ pub struct OutputFile {
     name: PathBuf,
     /// With links followed. `None` for a pipe or a device, which is written in place.
     target: Option<PathBuf>,
+    /// Whether it is where standard output goes.
+    pub is_stdout: bool,
 }
 
 impl OutputFile {
@@ -48,8 +51,8 @@ impl OutputFile {
         let refuse = |reason: &dyn Display| BadPath(format!("cannot write {}: {reason}", name.display()));
         let target = match fs::metadata(name) {
             Ok(found) if found.is_dir() => return Err(refuse(&"it is a folder")),
-            Ok(found) if !found.is_file() || name.starts_with("/dev") => {
-                return Ok(Self { name: name.to_owned(), target: None });
+            Ok(found) if !found.is_file() || is_stdout(&found) => {
+                return Ok(Self { name: name.to_owned(), target: None, is_stdout: is_stdout(&found) });
             }
             Ok(_) => fs::canonicalize(name),
             Err(_) if name.as_os_str().as_encoded_bytes().ends_with(b"/") => {
@@ -64,16 +67,13 @@ impl OutputFile {
         }
         tempfile::tempfile_in(folder_of(&target)).map_err(|error| refuse(&error.kind()))?;
         taken.push(target.clone());
-        Ok(Self { name: name.to_owned(), target: Some(target) })
+        Ok(Self { name: name.to_owned(), target: Some(target), is_stdout: false })
     }
 
     /// Opens the file, to be written bit by bit.
     pub fn create(&self) -> anyhow::Result<File> {
-        let mut options = File::options();
-        // Standard output may be a file that holds other text.
-        let options =
-            if self.target.is_some() { options.write(true).truncate(true) } else { options.append(true) };
-        options.create(true).open(&self.name).with_context(|| self.failure())
+        // Opened afresh, standard output would lose its place in a file that holds other text.
+        if self.is_stdout { stdout_file() } else { File::create(&self.name) }.with_context(|| self.failure())
     }
 
     /// Writes the whole file. If that fails, what was there before stays.
@@ -96,6 +96,15 @@ impl OutputFile {
     pub fn failure(&self) -> String {
         format!("cannot write {}", self.name.display())
     }
+}
+
+fn stdout_file() -> io::Result<File> {
+    io::stdout().as_fd().try_clone_to_owned().map(File::from)
+}
+
+fn is_stdout(file: &fs::Metadata) -> bool {
+    let stdout = stdout_file().and_then(|stdout| stdout.metadata());
+    stdout.is_ok_and(|stdout| (stdout.dev(), stdout.ino()) == (file.dev(), file.ino()))
 }
 
 fn folder_of(path: &Path) -> &Path {

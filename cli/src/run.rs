@@ -40,6 +40,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let mut check =
         |path: &Option<PathBuf>| path.as_ref().map(|path| OutputFile::check(path, &mut taken)).transpose();
     let (summary_file, samples_file) = (check(&arguments.summary)?, check(&arguments.samples)?);
+    let stdout_is_taken = [&summary_file, &samples_file].into_iter().flatten().any(|file| file.is_stdout);
     let interrupted = crate::interruption()?;
 
     let mut options = Options::default();
@@ -59,11 +60,19 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
         thread::sleep(TICK.min(duration.saturating_sub(began.elapsed())));
     }
     let stopped = router.stop();
+    // A pipe that nobody reads can block what follows, so the next signal ends the process.
+    interrupted.store(true, Ordering::Relaxed);
 
     // Each result is delivered even if another cannot be.
     let json = serde_json::to_string_pretty(&stopped.summary)? + "\n";
     let saved = summary_file.map_or(Ok(()), |file| file.replace(json.as_bytes()));
-    let printed = print(summary_table(&stopped.summary));
+    let table = summary_table(&stopped.summary);
+    let printed = if stdout_is_taken {
+        note(table.trim_end());
+        Ok(())
+    } else {
+        print(table)
+    };
     warn(&stopped);
     let sampled = writer
         .map_or(Ok(()), |writer| writer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));

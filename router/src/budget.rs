@@ -65,15 +65,21 @@ impl Budget {
             SettingError::unless(needed <= LARGEST_DEFAULT_MEMORY, "ports", rule)?;
             return Ok(budget);
         };
-        for (lane, need) in budget.lanes.iter_mut().zip(&needs) {
-            lane.link_frames = lane.link_frames.min(need.nominal_frames as usize);
+        let allowed_frames = (memory.bytes() / u64::from(chunk_bytes)) as usize;
+        if allowed_frames < budget.frames() {
+            for (lane, need) in budget.lanes.iter_mut().zip(&needs) {
+                lane.link_frames = lane.link_frames.min(need.nominal_frames as usize);
+            }
         }
         let least = budget.memory();
         let rule = format!("must be at least {least} for these rates, delays and buffers");
         SettingError::unless(memory >= least, "memory", rule)?;
-        let spare_frames = (memory.bytes() / u64::from(chunk_bytes)).saturating_sub(budget.frames() as u64);
-        let share_frames = spare_frames as usize / needs.len();
-        budget.lanes.iter_mut().for_each(|lane| lane.link_frames += share_frames);
+        // The rest goes where short frames could use it.
+        let frames_per_need = (allowed_frames - budget.frames()) as f64
+            / needs.iter().map(|need| need.short_frames).sum::<f64>();
+        for (lane, need) in budget.lanes.iter_mut().zip(&needs) {
+            lane.link_frames += (frames_per_need * need.short_frames) as usize;
+        }
         Ok(budget)
     }
 
@@ -119,5 +125,34 @@ impl Need {
         let link_frames = self.short_frames.min(GENEROUS_FRAMES.max(NOMINAL_MARGIN * self.nominal_frames));
         // The cap keeps sums from overflowing; it is far beyond any memory limit.
         LaneBudget { fill_frames: fill_frames as usize, link_frames: link_frames.min(1e12) as usize }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::yaml::Document;
+
+    fn link_frames(settings: &str) -> usize {
+        let config = RouterConfig::from_document(&Document::parse("", settings).unwrap()).unwrap();
+        Budget::new(&config.effective().unwrap(), Budget::SMALL_CHUNK_BYTES).unwrap().lanes[1].link_frames
+    }
+
+    #[test]
+    fn a_small_link_has_room_for_the_shortest_frames() {
+        // 10 Mbit/s for 48 ms is 1000 frames of 60 bytes.
+        assert_eq!(
+            link_frames("ports: { a: , b: { rate: 10mbit, delay: 48ms, buffer: 100p } }"),
+            1100 + TRANSMIT_RING
+        );
+    }
+
+    #[test]
+    fn more_memory_goes_to_the_link_that_can_use_it() {
+        let ports = "ports: { a: , b: { rate: 1gbit } }";
+        // Ten megabytes are 5120 frames.
+        let [default, more, most] =
+            ["", "memory: 90MB", "memory: 100MB"].map(|memory| link_frames(&format!("{ports}\n{memory}")));
+        assert!(more > default && most - more > 5000, "{default} {more} {most}");
     }
 }

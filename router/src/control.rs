@@ -29,8 +29,8 @@ pub(crate) struct Watch {
     receive_loss: ReceiveLoss,
     loss_before_statistics: u64,
     next_sample: Instant,
-    /// The time, tally and receive loss of the last sample reported.
-    reported: (Instant, Tally, u64),
+    /// The tally and receive loss of the last sample reported.
+    reported: (Tally, u64),
 }
 
 impl Watch {
@@ -51,7 +51,7 @@ impl Watch {
             tally,
             receive_loss,
             loss_before_statistics: loss,
-            reported: (Instant::ZERO, Tally::default(), loss),
+            reported: (Tally::default(), loss),
         })
     }
 
@@ -65,20 +65,20 @@ impl Watch {
         // Keep to the schedule, but after a pause do not run the missed periods back to back.
         self.next_sample = (self.next_sample + period).max(now + period / 2);
         if let Some(control) = &mut self.control {
-            self.probability.set(control.sample(now, &self.tally.read().link));
+            self.probability.set(control.sample(&self.tally.read().link));
         }
     }
 
     /// False if the reader is behind. The next sample then covers this one's time as well.
     fn report(&mut self, now: Instant, samples: &SyncSender<Sample>) -> Result<bool, RouterError> {
         let (tally, loss) = (*self.tally.read(), self.receive_loss.total()?);
-        let (began, start, loss_before) = &self.reported;
-        let mut sample = Sample::between(&self.egress.name, (*began, start), (now, &tally));
+        let (start, loss_before) = &self.reported;
+        let mut sample = Sample::between(&self.egress.name, now, start, &tally);
         sample.unintended_loss += loss.saturating_sub(*loss_before);
         if let Err(TrySendError::Full(_)) = samples.try_send(sample) {
             return Ok(false);
         }
-        self.reported = (now, tally, loss);
+        self.reported = (tally, loss);
         Ok(true)
     }
 }

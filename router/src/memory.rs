@@ -105,7 +105,7 @@ impl Pipeline {
     #[inline]
     pub fn poll(&mut self, now: Instant, mut on_sent: impl FnMut(&[u8])) -> Result<(), RouterError> {
         if let Some(control) = self.control.as_mut().filter(|_| self.next_sample <= now) {
-            self.probability = control.sample(now, &self.lane.tally(now).link);
+            self.probability = control.sample(&self.lane.tally(now).link);
             self.next_sample = now + control.period();
         }
         self.lane.poll(|| now, self.probability)?;

@@ -27,7 +27,7 @@ pub struct Sample {
     pub arrival_mbit_s: f64,
     /// The rate carried by the link.
     pub departure_mbit_s: f64,
-    /// Packets offered.
+    /// Packets offered to the queue, with any that the port later refused.
     pub arrived: u64,
     /// Packets that left.
     pub sent: u64,
@@ -42,13 +42,10 @@ pub struct Sample {
 }
 
 impl Sample {
-    pub(crate) fn between(
-        port: &str,
-        (began, start): (Instant, &Tally),
-        (ended, end): (Instant, &Tally),
-    ) -> Self {
+    pub(crate) fn between(port: &str, ended: Instant, start: &Tally, end: &Tally) -> Self {
         let (from, to) = (&start.link, &end.link);
-        let mbit_s = |bytes: f64| ratio(bytes * 8e3, ended.nanos_since(began) as f64);
+        // A late worker reports several periods at once, so rates go by its own clock.
+        let mbit_s = |bytes: f64| ratio(bytes * 8e3, to.at.nanos_since(from.at) as f64);
         let dropped = to.counters.dropped.since(&from.counters.dropped);
         Self {
             time_s: ended.as_nanos() as f64 / 1e9,
@@ -58,11 +55,7 @@ impl Sample {
             virtual_queue_packets: to.virtual_queue_packets,
             probability: to.probability.get(),
             arrival_mbit_s: mbit_s((to.counters.arrived_bytes - from.counters.arrived_bytes) as f64),
-            // A late worker reports several periods' departures at once, so use its own clock.
-            departure_mbit_s: ratio(
-                (to.carried_bytes - from.carried_bytes) * 8e3,
-                to.at.nanos_since(from.at) as f64,
-            ),
+            departure_mbit_s: mbit_s(to.carried_bytes - from.carried_bytes),
             arrived: to.counters.arrived - from.counters.arrived,
             sent: end.sent().saturating_sub(start.sent()),
             marked: to.counters.marked - from.counters.marked,

@@ -21,19 +21,19 @@ pub struct Statistics {
     pub sent: u64,
     /// Packets that the AQM marked.
     pub marked: u64,
-    /// Packets left in the queue, the delay line or a ring.
+    /// Packets left in the queue, the delay line or the transmit ring.
     pub held: u64,
     /// Packets that the link dropped, by reason.
     pub dropped: Drops,
-    /// Packets lost by the kernel or for want of frames. They are in no other count.
+    /// Packets lost by the kernel or for want of frames. They are not among `arrived`.
     pub unintended_loss: u64,
     /// What the link carried, counted as `rate` is.
     pub throughput_mbit_s: f64,
     /// That, as a share of the rate; `None` without a rate.
     pub utilisation: Option<f64>,
-    /// `dropped` over `arrived`.
+    /// `dropped`, as a share of the packets offered to the queue.
     pub drop_rate: f64,
-    /// `marked` over `arrived`.
+    /// `marked`, likewise.
     pub mark_rate: f64,
     /// Packets waiting, averaged over time.
     pub queue_mean_packets: f64,
@@ -127,7 +127,7 @@ impl Meter {
         let (from, to) = (&self.start.link, &end.link);
         let duration_ns = to.at.nanos_since(from.at) as f64;
         let lost_in_transmit = end.unsent.lost - self.start.unsent.lost;
-        let arrived = self.start.held() + to.counters.arrived - from.counters.arrived - lost_in_transmit;
+        let offered = self.start.held() + to.counters.arrived - from.counters.arrived;
         let marked = to.counters.marked - from.counters.marked;
         let dropped = to.counters.dropped.since(&from.counters.dropped);
         let carried_bytes = to.carried_bytes - from.carried_bytes;
@@ -141,7 +141,7 @@ impl Meter {
             mean_and_deviation(self.delay_sum_ns, self.delay_square_sum, self.delay.count() as f64);
         Statistics {
             duration_s: duration_ns / 1e9,
-            arrived,
+            arrived: offered - lost_in_transmit,
             sent: end.sent().saturating_sub(self.start.sent()),
             marked,
             held: end.held(),
@@ -149,8 +149,8 @@ impl Meter {
             unintended_loss: end.unintended_loss() - self.start.unintended_loss(),
             throughput_mbit_s: ratio(carried_bytes * 8e3, duration_ns),
             utilisation: capacity_bytes.map(|bytes| ratio(carried_bytes, bytes).clamp(0.0, 1.0)),
-            drop_rate: ratio(dropped.total() as f64, arrived as f64),
-            mark_rate: ratio(marked as f64, arrived as f64),
+            drop_rate: ratio(dropped.total() as f64, offered as f64),
+            mark_rate: ratio(marked as f64, offered as f64),
             queue_mean_packets,
             queue_sd_packets,
             delay_mean_ms: delay_mean_ns / 1e6,

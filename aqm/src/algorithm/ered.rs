@@ -152,6 +152,12 @@ impl Aqm for ERed {
         let (state, max_packets) = (&mut self.state, self.profile.max_packets);
         state.drain_pps = self.utilisation * arrival.capacity_pps;
         state.drained_packets = state.virtual_packets_at(arrival.now);
+        if self.weight < 1.0 && state.drained_packets == 0.0 {
+            // As in RED: decay for the packets that could have drained while b was empty.
+            let elapsed_s = arrival.now.nanos_since(state.previous_arrival) as f64 * 1e-9;
+            let unused_packets = state.drain_pps * elapsed_s - state.virtual_packets;
+            state.average_packets *= (1.0 - self.weight).powi(unused_packets as i32);
+        }
         state.previous_arrival = arrival.now;
         // The paper has no cap; without one, overload winds b up for ever.
         state.virtual_packets = (state.drained_packets + arrival.size_packets).min(max_packets);

@@ -62,7 +62,7 @@ impl TestLink {
         while let Some(control) = self.control.as_mut().filter(|_| self.next_sample <= now) {
             let mut discard = |packet, reason| self.dropped.push((packet, reason));
             let snapshot = self.link.snapshot(self.next_sample, &mut discard);
-            self.link.set_probability(control.sample(self.next_sample, &snapshot));
+            self.link.set_probability(control.sample(&snapshot));
             self.next_sample = self.next_sample + control.period();
         }
         now

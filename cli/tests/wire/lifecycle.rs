@@ -15,6 +15,7 @@ crate::tests![
     what_cannot_be_served_gets_one_message_with_its_cure,
     a_second_router_is_refused_and_the_first_goes_on,
     missing_capabilities_are_named,
+    a_summary_replaces_an_old_one_or_has_standard_output_to_itself,
     a_removed_port_ends_the_run_with_its_summary,
 ];
 
@@ -115,6 +116,20 @@ fn missing_capabilities_are_named() -> Result<()> {
     }
     let cured = run_with(",+net_admin,+net_raw,+bpf,+ipc_lock")?;
     assert!(cured.status.success(), "{cured:?}");
+    Ok(())
+}
+
+fn a_summary_replaces_an_old_one_or_has_standard_output_to_itself() -> Result<()> {
+    let (network, folder) = (Dumbbell::new(1500)?, tempfile::tempdir_in("/dev/shm")?);
+    let [config, saved, piped] = ["router.yaml", "saved", "piped"].map(|name| folder.path().join(name));
+    std::fs::write(&config, PLAIN)?;
+    std::fs::write(&saved, "old")?;
+    for (summary, result) in [(saved.as_path(), &saved), (Path::new("/dev/stdout"), &piped)] {
+        let mut command = network.middle.command(NARROWS);
+        command.arg("run").arg(&config).args(["--duration", "1ms", "--summary"]).arg(summary);
+        assert!(command.stdout(std::fs::File::create(&piped)?).output()?.status.success());
+        assert_eq!(serde_json::from_slice::<serde_json::Value>(&std::fs::read(result)?)?["format"], 1);
+    }
     Ok(())
 }
 

@@ -176,13 +176,21 @@ fn chunk_bytes(interfaces: &[Interface]) -> Result<u32, RouterError> {
 fn check_free_memory(memory: Size) -> Result<(), RouterError> {
     let table = std::fs::read_to_string("/proc/meminfo").unwrap_or_default();
     let available = table.lines().find_map(|line| line.strip_prefix("MemAvailable:")?.parse::<Size>().ok());
-    match available {
+    match available.into_iter().chain(container_limit()).min() {
         Some(available) if available < memory => Err(RouterError::NotEnoughMemory {
             memory,
             available: Size::from_bytes(available.bytes() >> 20 << 20),
         }),
         _ => Ok(()),
     }
+}
+
+/// The memory limit of this process's own control group, if it has one.
+fn container_limit() -> Option<Size> {
+    let groups = std::fs::read_to_string("/proc/self/cgroup").ok()?;
+    let group = groups.lines().find_map(|line| line.strip_prefix("0::"))?;
+    let limit = std::fs::read_to_string(format!("/sys/fs/cgroup{group}/memory.max")).ok()?;
+    limit.trim().parse().ok().map(Size::from_bytes)
 }
 
 /// Retries while the obstacle may be the remains of a router that has just been killed.

@@ -12,6 +12,8 @@ const DEEPEST_NESTING: usize = 32;
 /// Counted with aliases expanded, which is how a small file could fill the memory.
 const MOST_VALUES: usize = 100_000;
 const LONGEST_SCALAR_BYTES: usize = 4096;
+/// When an alias copies text, this much of it counts as one value more.
+const BYTES_PER_VALUE: usize = 64;
 
 #[derive(Clone, Debug)]
 pub(super) struct Node {
@@ -59,8 +61,12 @@ impl Node {
         };
         match &self.value {
             Value::List(items) => items.iter().fold((1, 0), add),
-            Value::Map(entries) => entries.iter().map(|entry| &entry.node).fold((1, 0), add),
-            Value::Empty | Value::Text(_) => (1, 0),
+            Value::Map(entries) => {
+                let key_bytes: usize = entries.iter().map(|entry| entry.key.len()).sum();
+                entries.iter().map(|entry| &entry.node).fold((1 + key_bytes / BYTES_PER_VALUE, 0), add)
+            }
+            Value::Text(text) => (1 + text.len() / BYTES_PER_VALUE, 0),
+            Value::Empty => (1, 0),
         }
     }
 }
