@@ -3,53 +3,20 @@
 use serde::{Deserialize, Serialize};
 
 use crate::algorithm::{AqmConfig, Context, Law};
+use crate::capacity::{Capacity, Schedule};
 use crate::delay_line::DelayLine;
 use crate::link::Scale;
+use crate::loss::LossProcess;
 use crate::queue::{Limit, Policy, Queue, Signalling};
+use crate::rules::DelayRule;
 use crate::shaper::Shaper;
 use crate::units::{QueueLength, Rate, Size, Span};
-use crate::{ControlLoop, Link, Packet, Probability, Rng};
+use crate::{ControlLoop, Link, Loss, Packet, Probability, RateStep, Rng, SettingError, Trace};
 
 const DEFAULT_PACKET: Size = Size::from_bytes(1514);
 const DEFAULT_BUFFER: Span = Span::from_millis(250);
 /// Room for an initial window or two, however slow the link.
 const SMALLEST_DEFAULT_BUFFER_PACKETS: f64 = 20.0;
-
-/// A setting that breaks a rule.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{}: {rule}", path.join("."))]
-pub struct SettingError {
-    path: Vec<String>,
-    rule: String,
-}
-
-impl SettingError {
-    /// The setting `key` breaks `rule`.
-    pub fn new(key: &str, rule: impl Into<String>) -> Self {
-        Self { path: vec![key.to_owned()], rule: rule.into() }
-    }
-
-    /// That error, unless `holds`.
-    pub fn unless(holds: bool, key: &str, rule: impl Into<String>) -> Result<(), Self> {
-        if holds { Ok(()) } else { Err(Self::new(key, rule)) }
-    }
-
-    /// The same error, for settings that stand under the key `parent`.
-    pub fn under(mut self, parent: &str) -> Self {
-        self.path.insert(0, parent.to_owned());
-        self
-    }
-
-    /// The keys that lead to the setting, outermost first.
-    pub fn path(&self) -> &[String] {
-        &self.path
-    }
-
-    /// The rule that it breaks.
-    pub fn rule(&self) -> &str {
-        &self.rule
-    }
-}
 
 /// The traffic that default gains are designed for.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
@@ -69,8 +36,22 @@ pub struct Expect {
 pub struct LinkConfig {
     /// The rate, counting each frame without its FCS, plus `overhead`.
     pub rate: Option<Rate>,
+    /// Changes to the rate.
+    pub schedule: Option<Vec<RateStep>>,
+    /// The period after which `rate` and `schedule` start again.
+    pub repeat: Option<Span>,
+    /// Instead of `rate`: a Mahimahi trace.
+    pub trace: Option<Trace>,
     /// The propagation delay.
     pub delay: Option<Span>,
+    /// Other delays for some traffic. The first rule that matches decides.
+    pub delay_rules: Option<Vec<DelayRule>>,
+    /// Each packet's delay is drawn uniformly from within this much of its setting.
+    pub jitter: Option<Span>,
+    /// Whether jitter may change the packets' order.
+    pub reorder: Option<bool>,
+    /// Loss on the wire.
+    pub loss: Option<Loss>,
     /// The nominal frame size, in which control laws count.
     pub packet: Option<Size>,
     /// Bytes charged for each frame beyond its own.
@@ -85,6 +66,7 @@ pub struct LinkConfig {
 
 /// Checked settings, in the form that the link's parts take.
 struct Parts {
+    capacity: Capacity,
     scale: Scale,
     limit: Limit,
     law: Law,
@@ -101,16 +83,35 @@ impl LinkConfig {
 
     /// Makes the link, and the loop that must be run beside it if its AQM is a sampled one.
     pub fn build<P: Packet>(&self, seed: u64) -> Result<(Link<P>, Option<ControlLoop>), SettingError> {
-        let Parts { scale, limit, law, signalling } = self.clone().complete()?;
+        let Parts { capacity, scale, limit, law, signalling } = self.clone().complete()?;
         let at_rest = Policy::Published(Probability::ZERO);
         let (policy, control) = match law {
             Law::TailDrop => (at_rest, None),
             Law::PerPacket(aqm) => (Policy::PerPacket(aqm), None),
             Law::Sampled(law, sampling) => (at_rest, Some(ControlLoop::new(law, sampling, scale))),
         };
-        let queue = Queue::new(limit, policy, signalling, Rng::new(seed));
-        let delay_line = DelayLine::new(self.delay.unwrap_or_default().nanos());
-        Ok((Link::new(queue, Shaper::new(self.rate), delay_line, scale), control))
+        // Separate streams, so that the AQM's draws do not change which packets the wire loses.
+        let mut streams = Rng::new(seed);
+        let queue = Queue::new(limit, policy, signalling, streams.fork());
+        let delay_line = DelayLine::new(self, streams.fork());
+        let loss = self.loss.as_ref().map(|loss| LossProcess::new(loss, streams.fork()));
+        Ok((Link::new(queue, Shaper::new(capacity), loss, delay_line, scale), control))
+    }
+
+    /// The rate by which the buffer is sized: `rate`, or a trace's mean. `None` without either.
+    pub fn nominal_bytes_per_s(&self) -> Option<f64> {
+        self.capacity().ok()?.nominal_bytes_per_s()
+    }
+
+    /// The highest rate; for a trace, over any 100 ms.
+    pub fn peak_bytes_per_s(&self) -> Option<f64> {
+        self.capacity().ok()?.peak_bytes_per_s()
+    }
+
+    /// The longest that a packet can be in flight.
+    pub fn longest_delay(&self) -> Span {
+        let longest = self.delay_rules.iter().flatten().map(|rule| rule.delay).chain(self.delay).max();
+        Span::from_seconds(longest.unwrap_or_default().seconds() + self.jitter.unwrap_or_default().seconds())
     }
 
     /// The nominal frame size, or its default.
@@ -118,9 +119,58 @@ impl LinkConfig {
         self.packet.unwrap_or(DEFAULT_PACKET).bytes()
     }
 
+    fn capacity(&self) -> Result<Capacity, SettingError> {
+        SettingError::unless(
+            self.repeat.is_none() || self.schedule.is_some(),
+            "repeat",
+            "needs a `schedule` beside it",
+        )?;
+        match (self.rate, &self.schedule, &self.trace) {
+            (None, None, None) => Ok(Capacity::Unlimited),
+            (Some(rate), None, None) => Ok(Capacity::Constant(rate)),
+            (Some(rate), Some(steps), None) => {
+                Schedule::new(rate, steps, self.repeat).map(Capacity::Scheduled)
+            }
+            (None, Some(_), None) => {
+                Err(SettingError::new("schedule", "needs a `rate` beside it, to start from"))
+            }
+            (None, None, Some(trace)) if trace.times_ms().is_empty() => {
+                Err(SettingError::new("trace", "was not loaded"))
+            }
+            (None, None, Some(trace)) => Ok(Capacity::Traced(trace.clone())),
+            (_, _, Some(_)) => {
+                Err(SettingError::new("trace", "gives the rate itself; remove `rate` and `schedule`"))
+            }
+        }
+    }
+
+    fn check_delays(&self) -> Result<(), SettingError> {
+        let jitter = self.jitter.unwrap_or_default();
+        let check = |delay: Span| {
+            SettingError::unless(delay.seconds() <= 3600.0, "delay", "must be at most 1h")?;
+            SettingError::unless(
+                delay >= jitter,
+                "delay",
+                format!("must be at least the `jitter` of {jitter}"),
+            )
+        };
+        let rules = self.delay_rules.as_deref().unwrap_or_default();
+        for (index, rule) in rules.iter().enumerate() {
+            check(rule.delay).map_err(|error| error.under(&index.to_string()).under("delay_rules"))?;
+        }
+        // With rules and no `delay`, other traffic has neither delay nor jitter.
+        if rules.is_empty() || self.delay.is_some() {
+            check(self.delay.unwrap_or_default())?;
+        }
+        SettingError::unless(
+            self.reorder != Some(true) || self.jitter.is_some(),
+            "reorder",
+            "needs a `jitter` beside it",
+        )
+    }
+
     fn complete(&mut self) -> Result<Parts, SettingError> {
-        let delay_s = self.delay.unwrap_or_default().seconds();
-        SettingError::unless(delay_s <= 3600.0, "delay", "must be at most 1h")?;
+        self.check_delays()?;
         let frame_bytes = self.packet_bytes();
         SettingError::unless((40..=65_535).contains(&frame_bytes), "packet", "must be from 40B to 65535B")?;
         let overhead_bytes = self.overhead.unwrap_or_default().bytes();
@@ -128,12 +178,11 @@ impl LinkConfig {
         let (flows, base_rtt_s) = self.expect.clone().unwrap_or_default().complete()?;
 
         let packet_bytes = (frame_bytes + overhead_bytes) as f64;
-        let capacity_pps = self.rate.map_or(f64::INFINITY, |rate| rate.bytes_per_s() / packet_bytes);
         let packets_per_byte = packet_bytes.recip();
-        let scale = Scale { overhead_bytes: overhead_bytes as u32, packets_per_byte, capacity_pps };
-        if self.rate.is_none() {
-            return self.unshaped(scale);
-        }
+        let scale = Scale { overhead_bytes: overhead_bytes as u32, packets_per_byte };
+        let capacity = self.capacity()?;
+        let Some(bytes_per_s) = capacity.nominal_bytes_per_s() else { return self.unshaped(scale) };
+        let capacity_pps = bytes_per_s / packet_bytes;
         self.packet.get_or_insert(DEFAULT_PACKET);
         self.overhead.get_or_insert_default();
         self.expect.get_or_insert_default().complete()?;
@@ -141,20 +190,33 @@ impl LinkConfig {
         let buffer = *self.buffer.get_or_insert_with(|| default_buffer(capacity_pps));
         let buffer_packets = buffer.packets(capacity_pps, packet_bytes);
         let limit = limit(buffer, buffer_packets, packet_bytes)?;
-        let context = Context { capacity_pps, packet_bytes, buffer_packets, flows, base_rtt_s };
+        let context = Context {
+            capacity_pps,
+            rate_changes: capacity.changes(),
+            packet_bytes,
+            buffer_packets,
+            flows,
+            base_rtt_s,
+        };
         let aqm = self.aqm.get_or_insert_default();
         let (law, signalling) = aqm.build(&context).map_err(|error| error.under("aqm"))?;
-        Ok(Parts { scale, limit, law, signalling })
+        Ok(Parts { capacity, scale, limit, law, signalling })
     }
 
     /// Without a rate no queue forms, so settings for one would silently do nothing.
     fn unshaped(&self, scale: Scale) -> Result<Parts, SettingError> {
-        const RULE: &str = "needs a `rate` beside it: without one, no queue forms";
+        const RULE: &str = "needs a `rate` or a `trace` beside it: without one, no queue forms";
         let has_no_aqm = matches!(self.aqm, None | Some(AqmConfig::TailDrop(_)));
         SettingError::unless(has_no_aqm, "aqm", RULE)?;
         SettingError::unless(self.buffer.is_none(), "buffer", RULE)?;
         let signalling = Signalling { ecn: false, drop_above: 1.0 };
-        Ok(Parts { scale, limit: Limit::Packets(1), law: Law::TailDrop, signalling })
+        Ok(Parts {
+            capacity: Capacity::Unlimited,
+            scale,
+            limit: Limit::Packets(1),
+            law: Law::TailDrop,
+            signalling,
+        })
     }
 }
 

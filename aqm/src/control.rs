@@ -33,6 +33,13 @@ impl ControlLoop {
         self.sampling.period
     }
 
+    /// The queue that the law aims for, in nominal packets. A target given as a time follows the rate.
+    pub fn target_packets(&self, link: &Snapshot) -> f64 {
+        self.sampling
+            .target
+            .packets(self.scale.capacity_pps(link.bytes_per_s), self.scale.packets_per_byte.recip())
+    }
+
     /// Runs the law over the time between the last snapshot and this one. While the link's owner is
     /// paused there is no new one, and the probability stands.
     pub fn sample(&mut self, link: &Snapshot) -> Probability {
@@ -40,11 +47,12 @@ impl ControlLoop {
         if elapsed.is_zero() {
             return self.probability;
         }
-        let Scale { packets_per_byte, capacity_pps, .. } = self.scale;
+        let (packets_per_byte, capacity_pps) =
+            (self.scale.packets_per_byte, self.scale.capacity_pps(link.bytes_per_s));
         let admitted_bytes = link.counters.admitted_bytes.saturating_sub(self.previous_admitted_bytes);
         let seen = Measurement {
             queue_packets: link.queue_bytes as f64 * packets_per_byte,
-            target_packets: self.sampling.target.packets(capacity_pps, packets_per_byte.recip()),
+            target_packets: self.target_packets(link),
             admitted_pps: admitted_bytes as f64 * packets_per_byte / elapsed.as_secs_f64(),
             capacity_pps,
         };

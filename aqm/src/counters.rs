@@ -12,6 +12,8 @@ pub enum DropReason {
     Aqm,
     /// The buffer was full.
     Overflow,
+    /// The link's `loss` setting.
+    Loss,
 }
 
 /// Dropped packets, by reason.
@@ -23,12 +25,14 @@ pub struct Drops {
     pub aqm: u64,
     /// See [`DropReason::Overflow`].
     pub overflow: u64,
+    /// See [`DropReason::Loss`].
+    pub loss: u64,
 }
 
 impl Drops {
     /// Drops for any reason.
     pub fn total(&self) -> u64 {
-        self.aqm + self.overflow
+        self.aqm + self.overflow + self.loss
     }
 
     /// The drops that followed `earlier`.
@@ -36,6 +40,7 @@ impl Drops {
         Self {
             aqm: self.aqm.saturating_sub(earlier.aqm),
             overflow: self.overflow.saturating_sub(earlier.overflow),
+            loss: self.loss.saturating_sub(earlier.loss),
         }
     }
 
@@ -44,6 +49,7 @@ impl Drops {
         match reason {
             DropReason::Aqm => self.aqm += 1,
             DropReason::Overflow => self.overflow += 1,
+            DropReason::Loss => self.loss += 1,
         }
     }
 }
@@ -88,6 +94,8 @@ pub struct Snapshot {
     pub carried_bytes: f64,
     /// Bytes that the wire could have carried; `None` without a rate.
     pub capacity_bytes: Option<f64>,
+    /// The link's rate at that instant or, for a trace, over the 100 ms before it.
+    pub bytes_per_s: Option<f64>,
     /// The AQM's probability.
     pub probability: Probability,
     /// The AQM's virtual queue, if it keeps one, in nominal packets.

@@ -1,42 +1,148 @@
 //! Propagation: packets that have left the queue and have yet to reach the far end.
 
-use std::collections::VecDeque;
+use std::cmp::Ordering;
+use std::collections::{BinaryHeap, VecDeque};
 
 use crate::queue::push_back;
-use crate::{Departure, Instant};
+use crate::rules::RuleTable;
+use crate::{Departure, Instant, LinkConfig, Packet, Rng};
+
+/// The traffic of one delay rule, or of none. Order is kept within a class, not between classes.
+struct Class {
+    delay_ns: u64,
+    latest_due: Instant,
+}
+
+/// Gives each packet its delay.
+struct Paths {
+    rules: RuleTable,
+    /// One for each rule, then one for everything else.
+    classes: Vec<Class>,
+    jitter_ns: u64,
+    may_reorder: bool,
+    rng: Rng,
+}
+
+impl Paths {
+    fn due(&mut self, packet: &impl Packet, sent_at: Instant) -> Instant {
+        let unmatched = self.classes.len() - 1;
+        let matched = packet.flow().and_then(|flow| self.rules.first_match(&flow));
+        let class = &mut self.classes[matched.unwrap_or(unmatched)];
+        let jitter_ns = self.jitter_ns.min(class.delay_ns);
+        let drawn_ns = (2.0 * jitter_ns as f64 * self.rng.next_unit()) as u64;
+        let due = sent_at.plus_nanos(class.delay_ns - jitter_ns + drawn_ns);
+        class.latest_due = class.latest_due.max(due);
+        if self.may_reorder { due } else { class.latest_due }
+    }
+}
+
+/// A packet that is due before one that entered earlier.
+struct Overtaking<P> {
+    number: u64,
+    departure: Departure<P>,
+}
 
 pub(crate) struct DelayLine<P> {
     delay_ns: u64,
-    in_flight: VecDeque<Departure<P>>,
+    /// `None` when every packet has the same delay.
+    paths: Option<Paths>,
+    in_order: VecDeque<Departure<P>>,
+    overtaking: BinaryHeap<Overtaking<P>>,
+    overtaken: u64,
 }
 
-impl<P> DelayLine<P> {
-    pub fn new(delay_ns: u64) -> Self {
-        Self { delay_ns, in_flight: VecDeque::new() }
+impl<P: Packet> DelayLine<P> {
+    pub fn new(config: &LinkConfig, rng: Rng) -> Self {
+        let (delay, jitter) = (config.delay.unwrap_or_default(), config.jitter.unwrap_or_default());
+        let rules = config.delay_rules.as_deref().unwrap_or_default();
+        let delays = rules.iter().map(|rule| rule.delay).chain([delay]);
+        let paths = (!rules.is_empty() || jitter.nanos() > 0).then(|| Paths {
+            rules: RuleTable::new(rules),
+            classes: delays
+                .map(|delay| Class { delay_ns: delay.nanos(), latest_due: Instant::ZERO })
+                .collect(),
+            jitter_ns: jitter.nanos(),
+            may_reorder: config.reorder.unwrap_or(false),
+            rng,
+        });
+        Self {
+            delay_ns: delay.nanos(),
+            paths,
+            in_order: VecDeque::new(),
+            overtaking: BinaryHeap::new(),
+            overtaken: 0,
+        }
     }
 
     pub fn reserve(&mut self, packets: usize) {
-        self.in_flight.reserve_exact(packets);
+        self.in_order.reserve_exact(packets);
+        if self.paths.is_some() {
+            self.overtaking.reserve_exact(packets);
+        }
     }
 
+    #[inline]
     pub fn len(&self) -> usize {
-        self.in_flight.len()
+        self.in_order.len() + self.overtaking.len()
     }
 
     /// Takes a packet whose last bit leaves the wire at `sent_at`.
     #[inline]
     pub fn push(&mut self, packet: P, sent_at: Instant, queued_ns: u64) {
-        let due = sent_at.plus_nanos(self.delay_ns);
-        push_back(&mut self.in_flight, Departure { packet, due, queued_ns });
+        let Some(paths) = &mut self.paths else {
+            return push_back(
+                &mut self.in_order,
+                Departure { packet, due: sent_at.plus_nanos(self.delay_ns), queued_ns },
+            );
+        };
+        let departure = Departure { due: paths.due(&packet, sent_at), packet, queued_ns };
+        if self.in_order.back().is_some_and(|last| departure.due < last.due) {
+            self.overtaken += 1;
+            self.overtaking.push(Overtaking { number: self.overtaken, departure });
+        } else {
+            push_back(&mut self.in_order, departure);
+        }
     }
 
     #[inline]
     pub fn next_due(&self) -> Option<Instant> {
-        self.in_flight.front().map(|departure| departure.due)
+        // Whatever is overtaking has not yet passed the last packet in order.
+        let due = self.in_order.front()?.due;
+        Some(self.overtaking.peek().map_or(due, |first| due.min(first.departure.due)))
     }
 
     #[inline]
     pub fn pop_due(&mut self, now: Instant) -> Option<Departure<P>> {
-        self.in_flight.pop_front_if(|departure| departure.due <= now)
+        let in_order_due = self.in_order.front()?.due;
+        // On a tie, the packet in order is the one that entered first.
+        if self
+            .overtaking
+            .peek()
+            .is_some_and(|first| first.departure.due < in_order_due && first.departure.due <= now)
+        {
+            return self.overtaking.pop().map(|first| first.departure);
+        }
+        self.in_order.pop_front_if(|departure| departure.due <= now)
     }
 }
+
+impl<P> Ord for Overtaking<P> {
+    /// The earliest is the greatest, and so on top of the heap.
+    fn cmp(&self, other: &Self) -> Ordering {
+        (other.departure.due, other.number).cmp(&(self.departure.due, self.number))
+    }
+}
+
+impl<P> PartialOrd for Overtaking<P> {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl<P> PartialEq for Overtaking<P> {
+    fn eq(&self, other: &Self) -> bool {
+        self.number == other.number
+    }
+}
+
+impl<P> Eq for Overtaking<P> {}

@@ -31,22 +31,31 @@
 #![forbid(unsafe_code)]
 
 pub mod algorithm;
+mod capacity;
 mod config;
 mod control;
 mod counters;
 mod delay_line;
 pub mod design;
 mod link;
+mod loss;
 mod queue;
 mod random;
+pub mod rules;
+mod setting_error;
 mod shaper;
 mod time;
+mod trace;
 pub mod units;
 
-pub use config::{Expect, LinkConfig, SettingError};
+pub use capacity::RateStep;
+pub use config::{Expect, LinkConfig};
 pub use control::ControlLoop;
 pub use counters::{Counters, DropReason, Drops, Snapshot};
 pub use link::{Departure, Link};
+pub use loss::{GilbertElliott, Loss};
 pub use queue::Packet;
 pub use random::{Probability, Rng};
+pub use setting_error::SettingError;
 pub use time::Instant;
+pub use trace::{Trace, TraceError};

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use crate::algorithm::Arrival;
 use crate::delay_line::DelayLine;
+use crate::loss::LossProcess;
 use crate::queue::{Policy, Queue, Waiting};
 use crate::shaper::Shaper;
 use crate::{Counters, DropReason, Instant, Packet, Probability, Snapshot};
@@ -31,7 +32,18 @@ impl<P> Departure<P> {
 pub(crate) struct Scale {
     pub overhead_bytes: u32,
     pub packets_per_byte: f64,
-    pub capacity_pps: f64,
+}
+
+impl Scale {
+    /// A rate in nominal packets a second. An outage counts as a trickle, so that laws can divide by it.
+    #[inline]
+    pub fn capacity_pps(&self, bytes_per_s: Option<f64>) -> f64 {
+        match bytes_per_s {
+            None => f64::INFINITY,
+            Some(0.0) => 1.0,
+            Some(bytes_per_s) => bytes_per_s * self.packets_per_byte,
+        }
+    }
 }
 
 /// One direction of a bottleneck, made by [`LinkConfig::build`](crate::LinkConfig::build).
@@ -42,6 +54,7 @@ pub(crate) struct Scale {
 pub struct Link<P> {
     queue: Queue<P>,
     shaper: Shaper,
+    loss: Option<LossProcess>,
     delay_line: DelayLine<P>,
     scale: Scale,
     counters: Counters,
@@ -49,8 +62,14 @@ pub struct Link<P> {
 }
 
 impl<P: Packet> Link<P> {
-    pub(crate) fn new(queue: Queue<P>, shaper: Shaper, delay_line: DelayLine<P>, scale: Scale) -> Self {
-        Self { queue, shaper, delay_line, scale, counters: Counters::default(), now: Instant::ZERO }
+    pub(crate) fn new(
+        queue: Queue<P>,
+        shaper: Shaper,
+        loss: Option<LossProcess>,
+        delay_line: DelayLine<P>,
+        scale: Scale,
+    ) -> Self {
+        Self { queue, shaper, loss, delay_line, scale, counters: Counters::default(), now: Instant::ZERO }
     }
 
     /// Makes room, so that the link never allocates while it holds no more than `packets`.
@@ -74,7 +93,7 @@ impl<P: Packet> Link<P> {
             size_packets: f64::from(wire_bytes) * scale.packets_per_byte,
             queue_packets: queue_bytes as f64 * scale.packets_per_byte,
             idle_since: is_idle.then_some(free_at),
-            capacity_pps: scale.capacity_pps,
+            capacity_pps: scale.capacity_pps(self.shaper.capacity.bytes_per_s_at(now)),
         };
         match self.queue.admit(&mut packet, wire_bytes, arrival) {
             Ok(marked) => self.counters.marked += u64::from(marked),
@@ -84,11 +103,8 @@ impl<P: Packet> Link<P> {
             }
         }
         self.counters.admitted_bytes += u64::from(wire_bytes);
-        if is_idle {
-            self.delay_line.push(packet, self.shaper.send(now, wire_bytes), 0);
-        } else {
-            self.queue.push(Waiting { packet, since: now, wire_bytes });
-        }
+        let waiting = Waiting { packet, since: now, wire_bytes };
+        if is_idle { self.transmit(now, waiting, discard) } else { self.queue.push(waiting) }
     }
 
     /// Takes the next packet that has reached the far end by `now`.
@@ -114,7 +130,8 @@ impl<P: Packet> Link<P> {
             queue_integral: self.queue.occupancy.integral,
             queue_square_integral: self.queue.occupancy.square_integral,
             carried_bytes: self.shaper.carried_bytes(self.now),
-            capacity_bytes: self.shaper.capacity_bytes(self.now),
+            capacity_bytes: self.shaper.capacity.bytes_before(self.now),
+            bytes_per_s: self.shaper.capacity.bytes_per_s_at(self.now),
             probability: self.queue.policy.probability(),
             virtual_queue_packets: match &self.queue.policy {
                 Policy::Published(_) => None,
@@ -146,13 +163,22 @@ impl<P: Packet> Link<P> {
 
     /// Starts every transmission that was due by `now`, each at its scheduled time.
     #[inline]
-    fn advance(&mut self, now: Instant, _discard: &mut impl FnMut(P, DropReason)) {
+    fn advance(&mut self, now: Instant, discard: &mut impl FnMut(P, DropReason)) {
         self.now = self.now.max(now);
         while self.shaper.free_at() <= self.now {
             let start = self.shaper.free_at();
             let Some(head) = self.queue.pop(start) else { break };
-            let sent_at = self.shaper.send(start, head.wire_bytes);
-            self.delay_line.push(head.packet, sent_at, start.nanos_since(head.since));
+            self.transmit(start, head, discard);
         }
+    }
+
+    #[inline]
+    fn transmit(&mut self, start: Instant, head: Waiting<P>, discard: &mut impl FnMut(P, DropReason)) {
+        let sent = self.shaper.send(start, head.wire_bytes);
+        if self.loss.as_mut().is_some_and(LossProcess::loses_next) {
+            self.counters.dropped.count(DropReason::Loss);
+            return discard(head.packet, DropReason::Loss);
+        }
+        self.delay_line.push(head.packet, sent.last_bit, sent.first_bit.nanos_since(head.since));
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use crate::algorithm::{Aqm, Arrival, Verdict};
+use crate::rules::FlowKey;
 use crate::{DropReason, Instant, Probability, Rng};
 
 /// What a link needs to know of a packet.
@@ -12,6 +13,11 @@ pub trait Packet {
 
     /// Sets Congestion Experienced and returns true, if the packet is ECN-capable.
     fn mark(&mut self) -> bool;
+
+    /// The packet's addresses and ports. Only a link with delay rules or jitter asks.
+    fn flow(&self) -> Option<FlowKey> {
+        None
+    }
 }
 
 /// How much may wait. An empty queue takes any one packet.

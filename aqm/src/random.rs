@@ -13,6 +13,11 @@ impl Rng {
         Self(Xoshiro256PlusPlus::seed_from_u64(seed))
     }
 
+    /// Another stream, independent of this one.
+    pub fn fork(&mut self) -> Self {
+        Self::new(self.0.next_u64())
+    }
+
     /// A uniform draw from [0, 1).
     #[inline]
     pub fn next_unit(&mut self) -> f64 {

@@ -16,6 +16,7 @@ const SMALLEST_WINDOW_PACKETS: f64 = 2.0;
 #[derive(Clone, Copy)]
 pub(crate) struct Context {
     pub capacity_pps: f64,
+    pub rate_changes: bool,
     pub packet_bytes: f64,
     pub buffer_packets: f64,
     pub flows: f64,
@@ -60,6 +61,15 @@ impl Context {
         let allowed = Duration::from_micros(100)..=Duration::from_secs(10);
         SettingError::unless(allowed.contains(&period), "period", "must be from 100us to 10s")?;
         Ok((Sampling { target, period }, network))
+    }
+
+    /// Checks a gain of a sampled law. Where the rate changes, one left out stays so, and follows it.
+    pub fn gain(&self, key: &str, setting: &mut Option<f64>, designed: f64) -> Result<f64, SettingError> {
+        if self.rate_changes {
+            gain(key, &mut setting.clone(), designed)
+        } else {
+            gain(key, setting, designed)
+        }
     }
 
     pub fn check_below_buffer(&self, key: &str, length: QueueLength) -> Result<(), SettingError> {

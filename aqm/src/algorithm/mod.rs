@@ -6,6 +6,7 @@
 
 mod context;
 pub mod ered;
+mod following;
 mod kinds;
 pub mod pi;
 pub mod pid;
@@ -16,6 +17,7 @@ pub mod vrc;
 use std::time::Duration;
 
 pub(crate) use context::Context;
+use following::following;
 pub use kinds::{AqmConfig, UnknownKind};
 
 use crate::{DropReason, Instant, Probability, Rng};

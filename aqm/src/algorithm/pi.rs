@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::context::gain;
-use super::{Context, Controller, Law, Measurement};
-use crate::design::PidGains;
+use super::{Context, Controller, Law, Measurement, following};
+use crate::design::{Network, PidGains};
 use crate::units::{QueueLength, Share, Span};
 use crate::{Probability, SettingError};
 
@@ -38,9 +37,14 @@ impl Config {
         let (sampling, network) = link.sampling(&mut self.target, &mut self.period)?;
         self.convert_coefficients(sampling.period.as_secs_f64())?;
         let designed = network.pi_gains();
-        let kp = gain("kp", &mut self.kp, designed.kp)?;
-        let ki = gain("ki", &mut self.ki, designed.ki)?;
-        Ok(Law::Sampled(Box::new(Pi::new(kp, ki)), sampling))
+        let kp = link.gain("kp", &mut self.kp, designed.kp)?;
+        let ki = link.gain("ki", &mut self.ki, designed.ki)?;
+        let given = (self.kp, self.ki);
+        let redesign = move |pi: &mut Pi, network: &Network| {
+            let designed = network.pi_gains();
+            (pi.gains.kp, pi.gains.ki) = (given.0.unwrap_or(designed.kp), given.1.unwrap_or(designed.ki));
+        };
+        Ok(Law::Sampled(following(Pi::new(kp, ki), link, redesign), sampling))
     }
 
     /// Replaces `a` and `b` by the gains they stand for, which hold however long a period turns out.

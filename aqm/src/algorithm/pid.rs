@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::context::{gain, smoothing};
-use super::{Context, Controller, Law, Measurement, filter_weight};
-use crate::design::PidGains;
+use super::context::smoothing;
+use super::{Context, Controller, Law, Measurement, filter_weight, following};
+use crate::design::{Network, PidGains};
 use crate::units::{QueueLength, Share, Span};
 use crate::{Probability, SettingError};
 
@@ -41,12 +41,21 @@ impl Config {
         let (sampling, network) = link.sampling(&mut self.target, &mut self.period)?;
         let designed = network.vrc_gains().as_pid();
         let gains = PidGains {
-            kp: gain("kp", &mut self.kp, designed.kp)?,
-            ki: gain("ki", &mut self.ki, designed.ki)?,
-            kd: gain("kd", &mut self.kd, designed.kd)?,
+            kp: link.gain("kp", &mut self.kp, designed.kp)?,
+            ki: link.gain("ki", &mut self.ki, designed.ki)?,
+            kd: link.gain("kd", &mut self.kd, designed.kd)?,
         };
         let pid = Pid::new(gains, smoothing(&mut self.smoothing, &network));
-        Ok(Law::Sampled(Box::new(pid), sampling))
+        let Self { kp, ki, kd, .. } = *self;
+        let redesign = move |pid: &mut Pid, network: &Network| {
+            let designed = network.vrc_gains().as_pid();
+            pid.gains = PidGains {
+                kp: kp.unwrap_or(designed.kp),
+                ki: ki.unwrap_or(designed.ki),
+                kd: kd.unwrap_or(designed.kd),
+            };
+        };
+        Ok(Law::Sampled(following(pid, link, redesign), sampling))
     }
 }
 

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::context::{gain, smoothing};
-use super::{Context, Controller, Law, Measurement, filter_weight};
-use crate::design::VrcGains;
+use super::context::smoothing;
+use super::{Context, Controller, Law, Measurement, filter_weight, following};
+use crate::design::{Network, VrcGains};
 use crate::units::{QueueLength, Share, Span};
 use crate::{Probability, SettingError};
 
@@ -38,13 +38,22 @@ impl Config {
         let (sampling, network) = link.sampling(&mut self.target, &mut self.period)?;
         let designed = network.vrc_gains();
         let gains = VrcGains {
-            alpha: gain("alpha", &mut self.alpha, designed.alpha)?,
-            beta_per_s: gain("beta", &mut self.beta, designed.beta_per_s)?,
-            gamma_per_s: gain("gamma", &mut self.gamma, designed.gamma_per_s)?,
+            alpha: link.gain("alpha", &mut self.alpha, designed.alpha)?,
+            beta_per_s: link.gain("beta", &mut self.beta, designed.beta_per_s)?,
+            gamma_per_s: link.gain("gamma", &mut self.gamma, designed.gamma_per_s)?,
         };
         SettingError::unless(gains.alpha > 0.0, "alpha", "must be above zero")?;
         let vrc = Vrc::new(gains, smoothing(&mut self.smoothing, &network));
-        Ok(Law::Sampled(Box::new(vrc), sampling))
+        let Self { alpha, beta, gamma, .. } = *self;
+        let redesign = move |vrc: &mut Vrc, network: &Network| {
+            let designed = network.vrc_gains();
+            vrc.gains = VrcGains {
+                alpha: alpha.unwrap_or(designed.alpha),
+                beta_per_s: beta.unwrap_or(designed.beta_per_s),
+                gamma_per_s: gamma.unwrap_or(designed.gamma_per_s),
+            };
+        };
+        Ok(Law::Sampled(following(vrc, link, redesign), sampling))
     }
 }
 

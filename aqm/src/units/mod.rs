@@ -24,7 +24,7 @@ pub struct UnitError {
 }
 
 impl UnitError {
-    fn new(text: &str, problem: impl Into<String>) -> Self {
+    pub(crate) fn new(text: &str, problem: impl Into<String>) -> Self {
         Self { text: text.trim().escape_debug().to_string(), problem: problem.into() }
     }
 }
@@ -73,7 +73,7 @@ macro_rules! serde_as_text {
     ($($quantity:ty),*) => {$(
         impl<'de> serde::Deserialize<'de> for $quantity {
             fn deserialize<D: serde::Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
-                source.deserialize_any(TextVisitor)?.parse().map_err(serde::de::Error::custom)
+                source.deserialize_any($crate::units::TextVisitor)?.parse().map_err(serde::de::Error::custom)
             }
         }
 
@@ -84,10 +84,11 @@ macro_rules! serde_as_text {
         }
     )*};
 }
+pub(crate) use serde_as_text;
 serde_as_text!(QueueLength, Rate, Share, Size, Span);
 
 /// Takes bare numbers as text too, so that they get the error that lists the units.
-struct TextVisitor;
+pub(crate) struct TextVisitor;
 
 impl serde::de::Visitor<'_> for TextVisitor {
     type Value = String;

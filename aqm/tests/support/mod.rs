@@ -1,6 +1,7 @@
 //! A link in virtual time, with its control loop.
 #![allow(dead_code, reason = "each test binary uses a part")]
 
+use narrows_aqm::rules::FlowKey;
 use narrows_aqm::{ControlLoop, Departure, DropReason, Instant, Link, LinkConfig, Packet, Snapshot};
 
 pub const MS: u64 = 1_000_000;
@@ -12,11 +13,16 @@ pub struct TestPacket {
     pub size_bytes: u32,
     pub ecn_capable: bool,
     pub marked: bool,
+    flow: Option<FlowKey>,
 }
 
 impl Packet for TestPacket {
     fn len_bytes(&self) -> u32 {
         self.size_bytes
+    }
+
+    fn flow(&self) -> Option<FlowKey> {
+        self.flow
     }
 
     fn mark(&mut self) -> bool {
@@ -30,18 +36,26 @@ pub struct TestLink {
     control: Option<ControlLoop>,
     next_sample: Instant,
     pub offered: u64,
+    /// For the packets offered next.
+    pub flow: Option<FlowKey>,
     pub dropped: Vec<(TestPacket, DropReason)>,
 }
 
 impl TestLink {
     pub fn new(config: serde_json::Value) -> Self {
-        let (link, control) = serde_json::from_value::<LinkConfig>(config).unwrap().build(1).unwrap();
-        Self { link, control, next_sample: Instant::ZERO, offered: 0, dropped: Vec::new() }
+        let mut config: LinkConfig = serde_json::from_value(config).unwrap();
+        // A test gives a trace's text in place of its name.
+        if let Some(trace) = &mut config.trace {
+            trace.load(&trace.file().display().to_string()).unwrap();
+        }
+        let (link, control) = config.build(1).unwrap();
+        Self { link, control, next_sample: Instant::ZERO, offered: 0, flow: None, dropped: Vec::new() }
     }
 
     pub fn offer(&mut self, now_ns: u64, size_bytes: u32, ecn_capable: bool) {
         let now = self.run_control_until(now_ns);
-        let packet = TestPacket { number: self.offered, size_bytes, ecn_capable, marked: false };
+        let packet =
+            TestPacket { number: self.offered, size_bytes, ecn_capable, marked: false, flow: self.flow };
         self.offered += 1;
         self.link.enqueue(now, packet, &mut |packet, reason| self.dropped.push((packet, reason)));
     }
