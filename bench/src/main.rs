@@ -19,7 +19,7 @@ struct Arguments {
     #[arg(long, default_value = "target/release/narrows")]
     narrows: PathBuf,
     /// How many times the loop benchmark starts both forwarders afresh
-    #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u16).range(1..))]
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
 }
 

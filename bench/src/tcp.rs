@@ -1,12 +1,11 @@
 //! The control laws under Linux Reno, on the link of Park et al. (2002), with designed gains.
 
-use std::sync::atomic::AtomicBool;
-use std::time::Duration;
-
-use narrows_aqm::units::Span;
 use narrows_router::Statistics;
 use narrows_router::yaml::Document;
-use narrows_testbed::lab::Trial;
+use narrows_testbed::lab::Lab;
+use narrows_testbed::results::Run;
+use narrows_testbed::scenario::{Overrides, Plan};
+use narrows_testbed::sweep::Engine;
 
 use crate::{print_header, print_row};
 
@@ -21,18 +20,20 @@ pub fn run() -> anyhow::Result<bool> {
         "Marks",
         "Drops",
     ]);
-    let mut all_met = true;
+    let (mut lab, mut all_met) = (Lab::new(Default::default())?, true);
     for ecn in [true, false] {
         for (kind, flows) in [("pi", 60), ("pid", 60), ("vrc", 60), ("ered", 20)] {
             let target = if kind == "ered" { "" } else { ", target: 50p" };
-            let link =
-                format!("{{ rate: 10mbit, packet: 1000B, buffer: 100p, aqm: {{ kind: {kind}{target} }} }}");
-            let mut trial = Trial::comparison(kind.parse()?);
-            trial.link = Document::parse("link", &link)?.deserialize()?;
-            (trial.flows, trial.rtt, trial.ecn) = (flows, Span::from_millis(100), ecn);
-            (trial.warmup, trial.measure) = (Duration::from_secs(20), Duration::from_secs(30));
-            let outcome = trial.run(&AtomicBool::new(false), |_| {})?;
-            let link = &outcome.link;
+            let scenario = format!(
+                "duration: 50s\nwarmup: 20s\n\
+                 link: {{ rate: 10mbit, packet: 1000B, buffer: 100p, aqm: {{ kind: {kind}{target} }} }}\n\
+                 flows: [{{ tcp: reno, count: {flows}, rtt: 100ms, start: 0s..1s, ecn: {ecn} }}]"
+            );
+            let case =
+                &Plan::new(&Document::parse("tcp", &scenario)?, &Overrides::default(), Lab::check)?.cases[0];
+            let (run, _) = Run::assess(1, case, 1, lab.run(&case.scenario, 1, &|_| {})?);
+            run.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+            let link = &run.link;
             let cells = [
                 kind.to_owned(),
                 flows.to_string(),
@@ -43,7 +44,7 @@ pub fn run() -> anyhow::Result<bool> {
                 format!("{:.2}%", 100.0 * link.mark_rate),
                 format!("{:.3}%", 100.0 * link.drop_rate),
             ];
-            all_met &= print_row(&cells, outcome.unintended_loss == 0 && meets_goal(kind, ecn, link));
+            all_met &= print_row(&cells, run.valid && meets_goal(kind, ecn, link));
         }
     }
     Ok(all_met)

@@ -19,20 +19,29 @@ const PORTS: [&str; 2] = ["r0", "r1"];
 const FRAMES_EACH_WAY: u64 = 128;
 const WARMUP: Duration = Duration::from_millis(15);
 const MEASURE: Duration = Duration::from_millis(80);
-const TURNS: u16 = 25;
+const TURNS: u16 = 15;
 /// The rate is above the ceiling, so that every frame passes the shaper and VRC and none is dropped.
 const CONFIG: &str = "ports: { r0: { rate: 10gbit, aqm: vrc }, r1: { rate: 10gbit, aqm: vrc } }";
 
 pub fn run(narrows: &Path, cores: &Cores, rounds: u16) -> anyhow::Result<bool> {
-    print_header(&["Frame", "narrows (Mpps)", "testpmd (Mpps)", "Ratio, median", "Ratio, range"]);
+    print_header(&[
+        "Frame",
+        "Segmentation offload",
+        "narrows (Mpps)",
+        "testpmd (Mpps)",
+        "Ratio, median",
+        "Ratio, range",
+    ]);
     let mut all_met = true;
-    for frame_bytes in [60, 1514] {
-        let rounds =
-            (0..rounds).map(|_| round(narrows, cores, frame_bytes)).collect::<anyhow::Result<Vec<_>>>()?;
+    for (frame_bytes, is_plain) in [(60, true), (1514, true), (60, false), (1514, false)] {
+        let rounds = (0..rounds)
+            .map(|_| round(narrows, cores, frame_bytes, is_plain))
+            .collect::<anyhow::Result<Vec<_>>>()?;
         let ratios: Vec<_> = rounds.iter().map(|(ours, theirs)| ours / theirs).collect();
         let (ours, theirs): (Vec<_>, Vec<_>) = rounds.into_iter().unzip();
         let cells = [
             format!("{frame_bytes} B"),
+            if is_plain { "off" } else { "on" }.to_owned(),
             format!("{:.2}", quantile(&ours, 0.5) / 1e6),
             format!("{:.2}", quantile(&theirs, 0.5) / 1e6),
             format!("{:.2}", quantile(&ratios, 0.5)),
@@ -45,8 +54,9 @@ pub fn run(narrows: &Path, cores: &Cores, rounds: u16) -> anyhow::Result<bool> {
 
 /// Starts both forwarders, each on a ring of its own, and gives their packets a second. They take
 /// short turns on one core, so that whatever else slows the machine slows both.
-fn round(narrows: &Path, cores: &Cores, frame_bytes: usize) -> anyhow::Result<(f64, f64)> {
-    let (our_ring, their_ring, runtime_folder) = (Ring::new()?, Ring::new()?, tempfile::tempdir()?);
+fn round(narrows: &Path, cores: &Cores, frame_bytes: usize, is_plain: bool) -> anyhow::Result<(f64, f64)> {
+    let (our_ring, their_ring, runtime_folder) =
+        (Ring::new(is_plain)?, Ring::new(is_plain)?, tempfile::tempdir()?);
     let mut testpmd = start_testpmd(&their_ring, cores, runtime_folder.path())?;
     their_ring.wait_until_forwarding(frame_bytes).context("dpdk-testpmd did not start")?;
     their_ring.inject(frame_bytes)?;
@@ -92,11 +102,12 @@ fn start_testpmd(ring: &Ring, cores: &Cores, runtime_folder: &Path) -> anyhow::R
 struct Ring(Namespace);
 
 impl Ring {
-    fn new() -> anyhow::Result<Self> {
+    fn new(is_plain: bool) -> anyhow::Result<Self> {
         let namespace = Namespace::new()?;
         namespace.silence()?;
         let mut links = Links::of(&namespace)?;
         links.add_veth(PORTS[0], PORTS[1], &namespace)?;
+        PORTS.iter().filter(|_| is_plain).try_for_each(|port| links.make_plain(port))?;
         PORTS.iter().try_for_each(|port| links.bring_up(port, 1500))?;
         Ok(Self(namespace))
     }

@@ -3,7 +3,10 @@
 mod check;
 mod lab;
 mod output;
+mod report;
 mod run;
+mod scenario;
+mod shell;
 mod table;
 
 use std::path::PathBuf;
@@ -13,9 +16,10 @@ use std::sync::atomic::AtomicBool;
 
 use clap::{Parser, Subcommand};
 use narrows_router::yaml::FileError;
+use narrows_testbed::results::FolderError;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
-use output::{BadPath, note};
+use output::{BadArgument, note};
 
 /// A bottleneck router with a choice of active queue management.
 #[derive(Parser)]
@@ -29,25 +33,38 @@ struct Arguments {
 enum Command {
     /// Forward between two interfaces until SIGINT, SIGTERM or the duration
     Run(run::Arguments),
-    /// Validate a configuration and print its effective values; needs neither root nor the interfaces
+    /// Validate a configuration or a scenario, and print its effective values; needs neither root nor the interfaces
     Check {
-        /// The YAML file
+        /// The YAML file, or a built-in scenario's name
         file: PathBuf,
     },
-    /// Compare the AQMs under real TCP, in network namespaces of its own
-    Lab,
+    /// Run a scenario with real TCP, in network namespaces of its own
+    Lab(lab::Arguments),
+    /// Draw one page from one or more folders of results
+    Report(report::Arguments),
+    /// Run a command behind a bottleneck
+    Shell(shell::Arguments),
 }
 
 fn main() -> ExitCode {
-    let outcome = match Arguments::parse().command {
-        Command::Run(arguments) => run::run(&arguments),
-        Command::Check { file } => check::check(&file),
-        Command::Lab => lab::lab(),
-    };
-    let Err(error) = outcome else { return ExitCode::SUCCESS };
-    note(format_args!("narrows: {error:#}"));
-    let is_bad_input = error.is::<FileError>() || error.is::<BadPath>();
-    ExitCode::from(if is_bad_input { 2 } else { 1 })
+    execute(Arguments::parse().command).unwrap_or_else(|error| {
+        note(format_args!("narrows: {error:#}"));
+        let is_bad_folder =
+            error.downcast_ref().is_some_and(|error| !matches!(error, FolderError::Unwritable(..)));
+        let is_bad_input = error.is::<FileError>() || error.is::<BadArgument>() || is_bad_folder;
+        ExitCode::from(if is_bad_input { 2 } else { 1 })
+    })
+}
+
+fn execute(command: Command) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::Run(arguments) => run::run(&arguments)?,
+        Command::Check { file } => check::check(&file)?,
+        Command::Lab(arguments) => lab::lab(&arguments)?,
+        Command::Report(arguments) => report::report(&arguments)?,
+        Command::Shell(arguments) => return shell::shell(arguments),
+    }
+    Ok(ExitCode::SUCCESS)
 }
 
 /// A flag that SIGINT and SIGTERM set. Once it is set, they end the process at once.

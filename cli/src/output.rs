@@ -1,14 +1,14 @@
 //! Where results and messages go.
 
 use std::fmt::Display;
-use std::fs::{self, File, Permissions};
+use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::fd::AsFd;
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use tempfile::NamedTempFile;
+use narrows_testbed::results::write_atomically;
 
 /// Prints a result. A reader that has stopped reading is no error.
 pub fn print(text: impl Display) -> anyhow::Result<()> {
@@ -23,17 +23,17 @@ pub fn note(line: impl Display) {
     let _ = writeln!(io::stderr(), "{line}");
 }
 
-/// An output path that cannot be used.
+/// An argument that cannot be used.
 #[derive(Debug)]
-pub struct BadPath(String);
+pub struct BadArgument(pub String);
 
-impl Display for BadPath {
+impl Display for BadArgument {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         f.write_str(&self.0)
     }
 }
 
-impl std::error::Error for BadPath {}
+impl std::error::Error for BadArgument {}
 
 /// A file to be written later. It is checked now, so that a long run cannot end in a typing error.
 pub struct OutputFile {
@@ -47,8 +47,8 @@ pub struct OutputFile {
 
 impl OutputFile {
     /// `taken` lists the files that the command already uses, and gains this one.
-    pub fn check(name: &Path, taken: &mut Vec<PathBuf>) -> Result<Self, BadPath> {
-        let refuse = |reason: &dyn Display| BadPath(format!("cannot write {}: {reason}", name.display()));
+    pub fn check(name: &Path, taken: &mut Vec<PathBuf>) -> Result<Self, BadArgument> {
+        let refuse = |reason: &dyn Display| BadArgument(format!("cannot write {}: {reason}", name.display()));
         let target = match fs::metadata(name) {
             Ok(found) if found.is_dir() => return Err(refuse(&"it is a folder")),
             Ok(found) if !found.is_file() || is_stdout(&found) => {
@@ -81,16 +81,12 @@ impl OutputFile {
         let Some(target) = &self.target else {
             return self.create()?.write_all(contents).with_context(|| self.failure());
         };
-        let write = || -> io::Result<()> {
-            let mut draft: NamedTempFile = tempfile::Builder::new()
-                .permissions(Permissions::from_mode(0o666))
-                .tempfile_in(folder_of(target))?;
-            draft.as_file_mut().write_all(contents)?;
-            draft.as_file().sync_all()?;
-            draft.persist(target)?;
-            Ok(())
-        };
-        write().with_context(|| self.failure())
+        write_atomically(target, contents).with_context(|| self.failure())
+    }
+
+    /// False for a pipe or a device.
+    pub fn is_regular(&self) -> bool {
+        self.target.is_some()
     }
 
     pub fn failure(&self) -> String {

@@ -3,10 +3,14 @@
 use narrows_aqm::units::{QueueLength, Size};
 use narrows_aqm::{LinkConfig, SettingError};
 
-use crate::RouterConfig;
+use crate::host_memory::check_free_memory;
+use crate::interface::Interface;
 use crate::port::{BATCH, TRANSMIT_RING};
+use crate::{RouterConfig, RouterError};
 
 const MEGABYTE: u64 = 1 << 20;
+/// The kernel's headroom, and an Ethernet header with two VLAN tags.
+const CHUNK_OVERHEAD_BYTES: u32 = 256 + 22;
 /// The shortest Ethernet frame, without its FCS.
 const SHORT_FRAME_BYTES: f64 = 60.0;
 /// Up to this many frames a direction, the budget covers traffic made of the shortest frames alone.
@@ -46,13 +50,28 @@ pub(crate) struct Budget {
 
 impl Budget {
     pub const SMALL_CHUNK_BYTES: u32 = 2048;
-    pub const LARGE_CHUNK_BYTES: u32 = 4096;
+    const LARGE_CHUNK_BYTES: u32 = 4096;
+
+    /// With chunks that fit the interfaces' frames, if the host has the memory.
+    pub fn for_interfaces(config: &RouterConfig, interfaces: &[Interface]) -> Result<Self, RouterError> {
+        let most = Self::LARGE_CHUNK_BYTES - CHUNK_OVERHEAD_BYTES;
+        if let Some(Interface { name, mtu, .. }) = interfaces.iter().find(|interface| interface.mtu > most) {
+            return Err(RouterError::MtuTooLarge { name: name.clone(), mtu: *mtu, most });
+        }
+        let all_fit = interfaces
+            .iter()
+            .all(|interface| interface.mtu <= Self::SMALL_CHUNK_BYTES - CHUNK_OVERHEAD_BYTES);
+        let budget =
+            Self::new(config, if all_fit { Self::SMALL_CHUNK_BYTES } else { Self::LARGE_CHUNK_BYTES })?;
+        check_free_memory(budget.memory())?;
+        Ok(budget)
+    }
 
     /// `config` has its defaults filled in.
     pub fn new(config: &RouterConfig, chunk_bytes: u32) -> Result<Self, SettingError> {
         let links = || config.ports.0.iter().map(|(_, link)| link);
-        let fastest = links().filter_map(|link| link.rate).max();
-        let assumed_bytes_per_s = fastest.map_or(UNSHAPED_BYTES_PER_S, |rate| rate.bytes_per_s());
+        let fastest = links().filter_map(LinkConfig::peak_bytes_per_s).reduce(f64::max);
+        let assumed_bytes_per_s = fastest.unwrap_or(UNSHAPED_BYTES_PER_S);
         let needs: Vec<_> = links().map(|link| Need::new(link, assumed_bytes_per_s)).collect();
         let mut budget = Self { chunk_bytes, lanes: needs.iter().map(Need::default_budget).collect() };
 
@@ -102,14 +121,18 @@ struct Need {
 
 impl Need {
     fn new(link: &LinkConfig, assumed_bytes_per_s: f64) -> Self {
-        let bytes_per_s = link.rate.map_or(assumed_bytes_per_s, |rate| rate.bytes_per_s());
+        let bytes_per_s = link.peak_bytes_per_s().unwrap_or(assumed_bytes_per_s);
+        let buffer_bytes_per_s = link.nominal_bytes_per_s().unwrap_or(bytes_per_s);
         let overhead_bytes = link.overhead.unwrap_or_default().bytes() as f64;
         let held_frames = |frame_bytes: f64| {
             let wire_bytes = frame_bytes + overhead_bytes;
             let pps = bytes_per_s / wire_bytes;
-            let waiting = link.buffer.unwrap_or(QueueLength::Packets(0.0)).packets(pps, wire_bytes);
+            let waiting = link
+                .buffer
+                .unwrap_or(QueueLength::Packets(0.0))
+                .packets(buffer_bytes_per_s / wire_bytes, wire_bytes);
             // The extra is for packets that are due, but wait for a late worker or a full ring.
-            (waiting + link.delay.unwrap_or_default().seconds() * pps).ceil() + TRANSMIT_RING as f64
+            (waiting + link.longest_delay().seconds() * pps).ceil() + TRANSMIT_RING as f64
         };
         let packet_bytes = link.packet_bytes() as f64;
         Self {

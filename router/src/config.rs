@@ -33,12 +33,30 @@ pub enum Poll {
     Sleep,
 }
 
+/// How the router reaches its ports.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Driver {
+    /// AF_XDP.
+    #[default]
+    Xdp,
+    /// Packet sockets: slower, but allowed in a user namespace. Segmentation offloads must be off.
+    Packet,
+}
+
+impl fmt::Display for Driver {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
 /// Where the XDP program runs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum XdpMode {
-    /// Native where the driver has it, else generic.
+    /// Generic on a veth where that is safe; otherwise native where the driver has it.
     #[default]
     Auto,
     /// In the driver.
@@ -66,6 +84,8 @@ pub struct RouterConfig {
     pub mode: Mode,
     /// What an idle worker does.
     pub poll: Poll,
+    /// How the router reaches its ports.
+    pub driver: Driver,
     /// Where the XDP program runs.
     pub xdp: XdpMode,
     /// The workers' cores; by default the last one allowed.
@@ -91,7 +111,10 @@ impl RouterConfig {
 
     /// Converts and checks a document.
     pub fn from_document(document: &Document) -> Result<Self, FileError> {
-        let config: Self = document.deserialize()?;
+        let mut config: Self = document.deserialize()?;
+        for (name, link) in &mut config.ports.0 {
+            document.load_trace(link, &["ports", name])?;
+        }
         config.effective().map_err(|error| document.locate(&error))?;
         Ok(config)
     }

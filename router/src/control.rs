@@ -6,9 +6,9 @@ use std::time::Duration;
 use narrows_aqm::{ControlLoop, Instant};
 
 use crate::interface::Interface;
+use crate::port::ReceiveLoss;
 use crate::statistics::Tally;
 use crate::worker::{Shared, SharedProbability};
-use crate::xdp::ReceiveLoss;
 use crate::{RouterError, Sample};
 
 /// The time between samples for a law that has no period of its own.
@@ -42,7 +42,7 @@ impl Watch {
         receive_loss: ReceiveLoss,
     ) -> Result<Self, RouterError> {
         // What was lost while the ports were being set up is not part of the run.
-        let loss = receive_loss.total()?;
+        let loss = receive_loss()?;
         Ok(Self {
             egress,
             next_sample: Instant::ZERO + control.as_ref().map_or(DEFAULT_PERIOD, ControlLoop::period),
@@ -57,7 +57,7 @@ impl Watch {
 
     /// Frames that never reached the worker, since the statistics began.
     pub fn receive_loss(&self) -> Result<u64, RouterError> {
-        Ok(self.receive_loss.total()?.saturating_sub(self.loss_before_statistics))
+        Ok((self.receive_loss)()?.saturating_sub(self.loss_before_statistics))
     }
 
     fn run_law(&mut self, now: Instant) {
@@ -71,9 +71,10 @@ impl Watch {
 
     /// False if the reader is behind. The next sample then covers this one's time as well.
     fn report(&mut self, now: Instant, samples: &SyncSender<Sample>) -> Result<bool, RouterError> {
-        let (tally, loss) = (*self.tally.read(), self.receive_loss.total()?);
+        let (tally, loss) = (*self.tally.read(), (self.receive_loss)()?);
         let (start, loss_before) = &self.reported;
         let mut sample = Sample::between(&self.egress.name, now, start, &tally);
+        sample.target_packets = self.control.as_ref().map(|control| control.target_packets(&tally.link));
         sample.unintended_loss += loss.saturating_sub(*loss_before);
         if let Err(TrySendError::Full(_)) = samples.try_send(sample) {
             return Ok(false);
@@ -132,13 +133,15 @@ impl Control {
     fn restart_statistics(&mut self, shared: &Shared) -> Result<(), RouterError> {
         shared.restart_statistics();
         for watch in &mut self.watches {
-            watch.loss_before_statistics = watch.receive_loss.total()?;
+            watch.loss_before_statistics = (watch.receive_loss)()?;
         }
         Ok(())
     }
 
     /// A socket on a removed interface just goes quiet.
     fn check_health(&self) -> Result<(), RouterError> {
+        // Read now and then, so that a 32-bit count in the kernel cannot wrap.
+        self.watches.iter().try_for_each(|watch| watch.receive_loss().map(drop))?;
         match self.watches.iter().find(|watch| !watch.egress.still_exists()) {
             Some(watch) => Err(RouterError::InterfaceRemoved { name: watch.egress.name.clone() }),
             None => Ok(()),

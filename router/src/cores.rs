@@ -7,7 +7,7 @@ use crate::RouterError;
 
 const THIS_THREAD: Pid = Pid::from_raw(0);
 
-/// The calling thread's allowed cores, split between the workers and everything else.
+/// The main thread's allowed cores, split between the workers and everything else.
 #[derive(Clone, Debug)]
 pub struct Cores {
     workers: Vec<usize>,
@@ -17,7 +17,7 @@ pub struct Cores {
 impl Cores {
     /// Gives the workers the cores `wanted`, or else the last one allowed.
     pub fn split(wanted: Option<&[u32]>) -> Result<Self, RouterError> {
-        let set = sched_getaffinity(THIS_THREAD).map_err(RouterError::system("read the allowed cores"))?;
+        let set = sched_getaffinity(Pid::this()).map_err(RouterError::system("read the allowed cores"))?;
         let allowed: Vec<_> = (0..CpuSet::count()).filter(|&core| set.is_set(core) == Ok(true)).collect();
         let workers: Vec<_> = match wanted {
             Some(wanted) => wanted.iter().map(|&core| core as usize).collect(),
@@ -33,6 +33,11 @@ impl Cores {
     /// One core for each worker.
     pub fn workers(&self) -> &[usize] {
         &self.workers
+    }
+
+    /// The rest or, if there are none, all.
+    pub fn others(&self) -> &[usize] {
+        &self.others
     }
 
     /// Keeps the calling thread, and whatever it starts, off the workers' cores if there are others.

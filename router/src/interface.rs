@@ -5,7 +5,9 @@ use std::io;
 use netlink_packet_core::NLM_F_DUMP;
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::address::{AddressMessage, AddressScope};
-use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkLayerType, LinkMessage, LinkXdp};
+use netlink_packet_route::link::{
+    InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
+};
 
 use crate::RouterError;
 use crate::netlink::Netlink;
@@ -15,9 +17,14 @@ pub(crate) struct Interface {
     pub name: String,
     pub index: u32,
     pub mtu: u32,
-    pub has_carrier: bool,
+    has_carrier: bool,
     /// Whether the host has an address here, beyond a link-local one.
-    pub has_address: bool,
+    has_address: bool,
+    is_veth: bool,
+    /// For a veth: its peer's index, and the id of the peer's namespace if that is another.
+    peer: (u32, Option<i32>),
+    /// The most segments that it sends as one packet.
+    most_segments: u32,
     is_ethernet: bool,
     is_up: bool,
     master_index: Option<u32>,
@@ -49,6 +56,42 @@ impl Interface {
         Ok(found.clone())
     }
 
+    /// What may surprise someone who bridges these.
+    pub fn warnings(ports: &[Self]) -> Vec<String> {
+        let mut warnings = Vec::new();
+        for Self { name, has_carrier, has_address, .. } in ports {
+            if !has_carrier {
+                warnings.push(format!(
+                    "`{name}` has no carrier, so what leaves by it is lost; bring up its far end"
+                ));
+            }
+            if *has_address {
+                warnings.push(format!("`{name}` has an IP address, but the router takes its traffic; move it to another interface"));
+            }
+        }
+        if let [Self { mtu: first, .. }, Self { mtu: second, .. }] = ports
+            && first != second
+        {
+            warnings.push(format!(
+                "the ports' MTUs differ ({first} and {second}), and a bridge cannot fragment; make them equal"
+            ));
+        }
+        warnings
+    }
+
+    /// Whether this is a veth whose peer is known never to merge segments.
+    pub fn receives_single_segments(&self) -> bool {
+        let mut query = LinkMessage::default();
+        query.header.index = self.peer.0;
+        query.attributes.extend(self.peer.1.map(LinkAttribute::IfNetnsId));
+        let ask = || Netlink::open(libc::NETLINK_ROUTE)?.request(RouteNetlinkMessage::GetLink(query), 0);
+        self.is_veth
+            && match ask().ok().and_then(|mut replies| replies.pop()) {
+                Some(RouteNetlinkMessage::NewLink(peer)) => Self::from_message(peer).most_segments == 1,
+                _ => false,
+            }
+    }
+
     pub fn still_exists(&self) -> bool {
         // For an unknown index this gives an error in some versions of nix, and no name in others.
         nix::net::if_::if_indextoname(self.index).is_ok_and(|name| !name.is_empty())
@@ -65,6 +108,12 @@ impl Interface {
         for attribute in link.attributes {
             match attribute {
                 LinkAttribute::IfName(name) => interface.name = name,
+                LinkAttribute::LinkInfo(details) => {
+                    interface.is_veth = details.contains(&LinkInfo::Kind(InfoKind::Veth))
+                }
+                LinkAttribute::Link(index) => interface.peer.0 = index,
+                LinkAttribute::LinkNetNsId(id) => interface.peer.1 = Some(id),
+                LinkAttribute::GsoMaxSegs(count) => interface.most_segments = count,
                 LinkAttribute::Mtu(mtu) => interface.mtu = mtu,
                 LinkAttribute::Controller(index) => interface.master_index = Some(index),
                 LinkAttribute::Xdp(details) => interface.xdp_program = details.iter().find_map(xdp_program),

@@ -5,7 +5,7 @@ use std::hint::black_box;
 use narrows_aqm::{Instant, Link, Packet, Probability};
 
 use crate::RouterError;
-use crate::packet::finish_checksum;
+use crate::packet::{finish_checksum, is_ecn_capable};
 use crate::port::{BATCH, Frame, Receiver, Transmitter};
 use crate::statistics::{Meter, Statistics, Tally};
 
@@ -19,6 +19,7 @@ pub(crate) struct Lane<R: Receiver, T> {
     /// Holding more would eat into the fill ring's reserve.
     link_frames: usize,
     refused_for_frames: u64,
+    ecn_capable: u64,
     batch: Vec<R::Frame>,
     /// What [`BATCH_BYTES`] came to in the last batch.
     batch_frames: usize,
@@ -35,6 +36,7 @@ impl<R: Receiver, T: Transmitter<R::Frame>> Lane<R, T> {
             link,
             link_frames,
             refused_for_frames: 0,
+            ecn_capable: 0,
             batch,
             batch_frames: BATCH,
             meter,
@@ -75,7 +77,9 @@ impl<R: Receiver, T: Transmitter<R::Frame>> Lane<R, T> {
                 self.receiver.recycle(frame);
                 continue;
             }
-            finish_checksum(frame.bytes_mut());
+            let bytes = frame.bytes_mut();
+            self.ecn_capable += u64::from(is_ecn_capable(bytes));
+            finish_checksum(bytes);
             self.link.enqueue(now, frame, &mut |dropped, _| self.receiver.recycle(dropped));
         }
         received
@@ -103,6 +107,8 @@ impl<R: Receiver, T: Transmitter<R::Frame>> Lane<R, T> {
         Tally {
             link: self.link.snapshot(now, &mut |dropped, _| self.receiver.recycle(dropped)),
             refused_for_frames: self.refused_for_frames,
+            ecn_capable: self.ecn_capable,
+            delay_sum_ns: self.meter.delay_sum_ns,
             unsent: self.transmitter.unsent(),
         }
     }

@@ -2,35 +2,14 @@
 
 use std::collections::VecDeque;
 
-use narrows_aqm::{ControlLoop, Instant, LinkConfig, Packet, Probability, SettingError};
+use narrows_aqm::{ControlLoop, Instant, LinkConfig, Probability, SettingError};
 
+use crate::heap_frame::HeapFrame;
 use crate::lane::Lane;
-use crate::packet::mark_congestion;
-use crate::port::{BATCH, Frame, Receiver, Transmitter, Unsent};
+use crate::port::{BATCH, Receiver, Transmitter, Unsent};
 use crate::{RouterError, Statistics};
 
 const FRAME_CAPACITY_BYTES: usize = 2048;
-
-struct HeapFrame(Vec<u8>);
-
-impl Packet for HeapFrame {
-    #[inline]
-    fn len_bytes(&self) -> u32 {
-        self.0.len() as u32
-    }
-
-    #[inline]
-    fn mark(&mut self) -> bool {
-        mark_congestion(&mut self.0)
-    }
-}
-
-impl Frame for HeapFrame {
-    #[inline]
-    fn bytes_mut(&mut self) -> &mut [u8] {
-        &mut self.0
-    }
-}
 
 struct MemoryReceiver {
     free: Vec<HeapFrame>,
@@ -85,7 +64,7 @@ impl Pipeline {
     pub fn new(config: &LinkConfig, link_frames: usize) -> Result<Self, SettingError> {
         let (link, control) = config.build(1)?;
         let frames = link_frames + BATCH;
-        let free = (0..frames).map(|_| HeapFrame(Vec::with_capacity(FRAME_CAPACITY_BYTES))).collect();
+        let free = HeapFrame::pool(frames, FRAME_CAPACITY_BYTES);
         let receiver = MemoryReceiver { free, arrived: VecDeque::with_capacity(frames) };
         let lane = Lane::new(receiver, link, link_frames, MemoryTransmitter(Vec::with_capacity(BATCH)));
         Ok(Self { lane, control, next_sample: Instant::ZERO, probability: Probability::ZERO })

@@ -5,11 +5,24 @@ use std::os::fd::BorrowedFd;
 use narrows_aqm::Packet;
 
 use crate::RouterError;
+use crate::interface::Interface;
 
 /// The most frames taken from a port, or given to one, at a time.
 pub(crate) const BATCH: usize = 128;
 /// The most frames that may be on their way out.
 pub(crate) const TRANSMIT_RING: usize = 512;
+
+/// Counts the frames that have reached a port but not its worker.
+pub(crate) type ReceiveLoss = Box<dyn Fn() -> Result<u64, RouterError>>;
+
+/// One direction's ends.
+pub(crate) struct Path<R, T> {
+    pub egress: Interface,
+    pub receiver: R,
+    pub receive_loss: ReceiveLoss,
+    pub link_frames: usize,
+    pub transmitter: T,
+}
 
 /// The only handle to one frame's memory.
 pub(crate) trait Frame: Packet {

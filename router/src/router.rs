@@ -1,16 +1,14 @@
 //! Starting and stopping.
 
 use std::fmt;
-use std::sync::mpsc::{self, Receiver, Sender, SyncSender};
+use std::sync::mpsc::{self, Sender, SyncSender};
 use std::thread::{self, JoinHandle};
+use std::time::Instant;
 
 use narrows_aqm::units::Size;
 
-use crate::control::{Command, Control, Watch};
-use crate::lane::Lane;
-use crate::statistics::Tally;
-use crate::worker::{Shared, SharedProbability, WiredLane, Worker};
-use crate::xdp::{Attached, Sockets, XdpReceiver, XdpTransmitter};
+use crate::control::Command;
+use crate::forwarding::Forwarding;
 use crate::{Cores, RouterConfig, RouterError, Sample, Summary, XdpMode};
 
 /// What a caller wants from a run, beyond its configuration.
@@ -27,8 +25,8 @@ pub struct Options {
 pub struct PortSetup {
     /// The interface.
     pub name: String,
-    /// Native or generic.
-    pub xdp: XdpMode,
+    /// Native or generic; `None` on a packet socket.
+    pub xdp: Option<XdpMode>,
     /// Whether the device reads and writes the router's memory directly.
     pub zero_copy: bool,
 }
@@ -36,7 +34,10 @@ pub struct PortSetup {
 impl fmt::Display for PortSetup {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let copying = if self.zero_copy { "zero-copy" } else { "copy mode" };
-        write!(f, "{}: {} XDP, {copying}", self.name, self.xdp)
+        match self.xdp {
+            Some(mode) => write!(f, "{}: {mode} XDP, {copying}", self.name),
+            None => write!(f, "{}: packet socket", self.name),
+        }
     }
 }
 
@@ -70,6 +71,7 @@ pub struct Stopped {
 #[derive(Debug)]
 pub struct Router {
     setup: Setup,
+    started_at: Instant,
     commands: Sender<Command>,
     thread: Option<JoinHandle<Result<Stopped, RouterError>>>,
 }
@@ -82,10 +84,10 @@ impl Router {
         let (started, setup_inbox) = mpsc::channel();
         let thread = thread::Builder::new()
             .name("control".to_owned())
-            .spawn(move || run(&config, options, &started, &command_inbox))
+            .spawn(move || Forwarding { config, options, started, commands: command_inbox }.run())
             .map_err(RouterError::system("start the control thread"))?;
         match setup_inbox.recv() {
-            Ok(setup) => Ok(Self { setup, commands, thread: Some(thread) }),
+            Ok((setup, started_at)) => Ok(Self { setup, started_at, commands, thread: Some(thread) }),
             Err(_) => Err(thread.join().ok().and_then(Result::err).unwrap_or(RouterError::Crashed)),
         }
     }
@@ -93,6 +95,11 @@ impl Router {
     /// What the router obtained.
     pub fn setup(&self) -> &Setup {
         &self.setup
+    }
+
+    /// The moment from which samples, schedules and traces count their time.
+    pub fn started_at(&self) -> Instant {
+        self.started_at
     }
 
     /// False once the router has stopped by itself; [`stop`](Self::stop) then says why.
@@ -121,72 +128,4 @@ impl Drop for Router {
     fn drop(&mut self) {
         let _ = self.join();
     }
-}
-
-type XdpWorker<'umem> = Worker<XdpReceiver<'umem>, XdpTransmitter<'umem>>;
-
-/// The control thread's life. It owns the kernel's resources, and the workers borrow them.
-fn run(
-    config: &RouterConfig,
-    options: Options,
-    started: &Sender<Setup>,
-    commands: &Receiver<Command>,
-) -> Result<Stopped, RouterError> {
-    let cores = Cores::split(config.cores.as_deref())?;
-    cores.avoid_workers()?;
-    let (mut attached, sockets) = Attached::open(config)?;
-    let setup = attached.setup(cores.clone());
-    let (workers, watches) = wire(config, &cores, &mut attached, sockets)?;
-    let mut control = Control { watches, samples: options.samples, skipped_samples: 0 };
-
-    let shared = Shared::new();
-    thread::scope(|scope| {
-        let _guard = shared.stop_on_exit();
-        let spawn = |worker: XdpWorker<'_>| worker.run(&shared);
-        let threads = workers.into_iter().map(|worker| {
-            thread::Builder::new().name("worker".to_owned()).spawn_scoped(scope, move || spawn(worker))
-        });
-        let threads =
-            threads.collect::<Result<Vec<_>, _>>().map_err(RouterError::system("start a worker"))?;
-        let _ = started.send(setup);
-        let mut failure = control.run(&shared, commands).err();
-        let losses: Vec<_> = control.watches.iter().map(Watch::receive_loss).collect::<Result<_, _>>()?;
-
-        let mut statistics = Vec::new();
-        for thread in threads {
-            let (lanes, outcome) = thread.join().map_err(|_| RouterError::Crashed)?;
-            statistics.extend(lanes);
-            failure = failure.or(outcome.err());
-        }
-        control.finish(shared.now())?;
-        let mut summary = Summary::default();
-        for ((watch, mut lane), loss) in control.watches.iter().zip(statistics).zip(losses) {
-            lane.unintended_loss += loss;
-            summary.ports.insert(watch.egress.name.clone(), lane);
-        }
-        Ok(Stopped { summary, skipped_samples: control.skipped_samples, failure })
-    })
-}
-
-/// Makes a lane for each egress port, and deals the lanes out to the workers in order.
-fn wire<'umem>(
-    config: &RouterConfig,
-    cores: &Cores,
-    attached: &'umem mut Attached,
-    sockets: Sockets,
-) -> Result<(Vec<XdpWorker<'umem>>, Vec<Watch>), RouterError> {
-    let new_worker = |&core: &usize| Worker { lanes: Vec::new(), core, poll: config.poll };
-    let mut workers: Vec<_> = cores.workers().iter().map(new_worker).collect();
-    let mut watches = Vec::new();
-    for (index, (path, (_, link))) in attached.paths(sockets)?.into_iter().zip(&config.ports.0).enumerate() {
-        // Each direction gets a stream of its own, shared with no other seed.
-        let seed = config.seed.unwrap_or_default().wrapping_mul(2).wrapping_add(index as u64);
-        let (link, control) = link.build(seed)?;
-        let probability = SharedProbability::default();
-        let (tally, tally_reader) = triple_buffer::triple_buffer(&Tally::default());
-        watches.push(Watch::new(path.egress, control, probability.clone(), tally_reader, path.receive_loss)?);
-        let lane = Lane::new(path.receiver, link, path.link_frames, path.transmitter);
-        workers[index % cores.workers().len()].lanes.push(WiredLane { lane, probability, tally });
-    }
-    Ok((workers, watches))
 }

@@ -3,12 +3,13 @@
 use std::io::{self, Write};
 
 use narrows_aqm::Instant;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::statistics::{Tally, ratio};
 
 /// One period on one port. Lengths and the probability are those at its end.
-#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct Sample {
     /// The period's end, since the router started.
@@ -21,8 +22,14 @@ pub struct Sample {
     pub queue_bytes: u64,
     /// The AQM's virtual queue, if it keeps one.
     pub virtual_queue_packets: Option<f64>,
+    /// The queue that the AQM aims for, if it has a target, in nominal packets.
+    pub target_packets: Option<f64>,
     /// The AQM's probability.
     pub probability: f64,
+    /// The mean queueing delay of the packets that left, if any did.
+    pub delay_mean_ms: Option<f64>,
+    /// What the link could have carried, if it has a rate.
+    pub rate_mbit_s: Option<f64>,
     /// The rate offered to the queue.
     pub arrival_mbit_s: f64,
     /// The rate carried by the link.
@@ -37,6 +44,8 @@ pub struct Sample {
     pub dropped_aqm: u64,
     /// Packets that found the buffer full.
     pub dropped_overflow: u64,
+    /// Packets that the link's `loss` took.
+    pub dropped_loss: u64,
     /// Packets lost by the kernel or for want of frames.
     pub unintended_loss: u64,
 }
@@ -46,6 +55,7 @@ impl Sample {
         let (from, to) = (&start.link, &end.link);
         // A late worker reports several periods at once, so rates go by its own clock.
         let mbit_s = |bytes: f64| ratio(bytes * 8e3, to.at.nanos_since(from.at) as f64);
+        let released = to.counters.sent - from.counters.sent;
         let dropped = to.counters.dropped.since(&from.counters.dropped);
         Self {
             time_s: ended.as_nanos() as f64 / 1e9,
@@ -53,7 +63,11 @@ impl Sample {
             queue_packets: to.queue_packets,
             queue_bytes: to.queue_bytes,
             virtual_queue_packets: to.virtual_queue_packets,
+            target_packets: None,
             probability: to.probability.get(),
+            delay_mean_ms: (released > 0)
+                .then(|| (end.delay_sum_ns - start.delay_sum_ns) as f64 / released as f64 / 1e6),
+            rate_mbit_s: to.capacity_bytes.map(|bytes| mbit_s(bytes - from.capacity_bytes.unwrap_or(0.0))),
             arrival_mbit_s: mbit_s((to.counters.arrived_bytes - from.counters.arrived_bytes) as f64),
             departure_mbit_s: mbit_s(to.carried_bytes - from.carried_bytes),
             arrived: to.counters.arrived - from.counters.arrived,
@@ -61,9 +75,16 @@ impl Sample {
             marked: to.counters.marked - from.counters.marked,
             dropped_aqm: dropped.aqm,
             dropped_overflow: dropped.overflow,
+            dropped_loss: dropped.loss,
             unintended_loss: end.unintended_loss() - start.unintended_loss(),
         }
     }
+}
+
+/// `text` for a CSV cell, with a leading `'` if a spreadsheet would otherwise run it as a formula.
+pub fn spreadsheet_text(text: &str) -> String {
+    let is_formula = text.trim_start().starts_with(['=', '+', '-', '@']);
+    if is_formula { format!("'{text}") } else { text.to_owned() }
 }
 
 /// Writes samples as CSV, with a header.
@@ -78,10 +99,7 @@ impl<W: Write> SampleWriter<W> {
 
     /// Writes one row.
     pub fn write(&mut self, mut sample: Sample) -> io::Result<()> {
-        // A spreadsheet would run such a name as a formula.
-        if sample.port.starts_with(['=', '+', '-', '@']) {
-            sample.port.insert(0, '\'');
-        }
+        sample.port = spreadsheet_text(&sample.port);
         Ok(self.0.serialize(sample)?)
     }
 

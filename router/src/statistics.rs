@@ -21,6 +21,8 @@ pub struct Statistics {
     pub sent: u64,
     /// Packets that the AQM marked.
     pub marked: u64,
+    /// Packets that arrived ECN-capable.
+    pub ecn_capable: u64,
     /// Packets left in the queue, the delay line or the transmit ring.
     pub held: u64,
     /// Packets that the link dropped, by reason.
@@ -53,6 +55,9 @@ pub struct Statistics {
     pub lateness_p99_ms: f64,
     /// Its maximum.
     pub lateness_max_ms: f64,
+    /// The queueing delay at each percentile from 0 to 100. It is not in the JSON.
+    #[serde(skip)]
+    pub delay_percentiles_ms: Vec<f64>,
 }
 
 /// A run's statistics, as `--summary` writes them.
@@ -76,6 +81,8 @@ impl Default for Summary {
 pub(crate) struct Tally {
     pub link: Snapshot,
     pub refused_for_frames: u64,
+    pub ecn_capable: u64,
+    pub delay_sum_ns: u128,
     pub unsent: Unsent,
 }
 
@@ -97,7 +104,8 @@ impl Tally {
 pub(crate) struct Meter {
     start: Tally,
     delay: Percentiles,
-    delay_sum_ns: u128,
+    /// Since the router started; the rest is since `start`.
+    pub delay_sum_ns: u128,
     delay_square_sum: u128,
     lateness: Percentiles,
 }
@@ -120,7 +128,7 @@ impl Meter {
     pub fn restart(&mut self, start: Tally) {
         self.delay.clear();
         self.lateness.clear();
-        (self.start, self.delay_sum_ns, self.delay_square_sum) = (start, 0, 0);
+        (self.start, self.delay_square_sum) = (start, 0);
     }
 
     pub fn statistics(&mut self, end: &Tally) -> Statistics {
@@ -137,13 +145,17 @@ impl Meter {
             to.queue_square_integral - from.queue_square_integral,
             duration_ns,
         );
-        let (delay_mean_ns, delay_sd_ns) =
-            mean_and_deviation(self.delay_sum_ns, self.delay_square_sum, self.delay.count() as f64);
+        let (delay_mean_ns, delay_sd_ns) = mean_and_deviation(
+            self.delay_sum_ns - self.start.delay_sum_ns,
+            self.delay_square_sum,
+            self.delay.count() as f64,
+        );
         Statistics {
             duration_s: duration_ns / 1e9,
             arrived: offered - lost_in_transmit,
             sent: end.sent().saturating_sub(self.start.sent()),
             marked,
+            ecn_capable: end.ecn_capable - self.start.ecn_capable,
             held: end.held(),
             dropped,
             unintended_loss: end.unintended_loss() - self.start.unintended_loss(),
@@ -160,6 +172,9 @@ impl Meter {
             lateness_p50_ms: self.lateness.millis_at(0.5),
             lateness_p99_ms: self.lateness.millis_at(0.99),
             lateness_max_ms: self.lateness.millis_at(1.0),
+            delay_percentiles_ms: (0..=100)
+                .map(|percent| self.delay.millis_at(f64::from(percent) / 100.0))
+                .collect(),
         }
     }
 }

@@ -22,7 +22,7 @@ const RETRY_SLEEP: Duration = Duration::from_micros(200);
 
 /// What all the router's threads share.
 pub(crate) struct Shared {
-    epoch: std::time::Instant,
+    pub epoch: std::time::Instant,
     stopping: AtomicBool,
     /// Counts the requests to restart the statistics.
     restarts: AtomicU32,

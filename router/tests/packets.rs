@@ -3,7 +3,7 @@
 use etherparse::{
     IpEcn, IpHeaders, IpNumber, Ipv4Header, Ipv6Extensions, Ipv6Header, Ipv6RawExtHeader, PacketBuilder,
 };
-use narrows_router::packet::{finish_checksum, mark_congestion};
+use narrows_router::packet::{finish_checksum, flow_key, is_ecn_capable, mark_congestion};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -99,8 +99,19 @@ proptest! {
     #[test]
     fn marking_gives_the_packet_that_would_have_been_built_with_ce(shape in shapes(), ecn in 0..4u8) {
         let mut frame = shape.frame(ecn);
+        prop_assert_eq!(is_ecn_capable(&frame), ecn != 0);
         prop_assert_eq!(mark_congestion(&mut frame), ecn != 0);
         prop_assert_eq!(frame, shape.frame(if ecn == 0 { 0 } else { 3 }));
+    }
+
+    #[test]
+    fn the_flow_is_found_behind_tags_and_options(shape in shapes()) {
+        let key = flow_key(&shape.frame(0)).unwrap();
+        for (index, address) in [key.source, key.destination].into_iter().enumerate() {
+            let octets = match address { std::net::IpAddr::V4(v4) => v4.octets().to_vec(), std::net::IpAddr::V6(v6) => v6.octets().to_vec() };
+            prop_assert_eq!(octets, shape.address(index));
+        }
+        prop_assert_eq!((key.protocol, key.ports), (if shape.is_tcp { 6 } else { 17 }, Some([1, 2])));
     }
 
     #[test]
@@ -130,6 +141,7 @@ proptest! {
             frame[index] = byte;
         }
         for mut edited in [frame.clone(), frame[..length.min(frame.len())].to_vec()] {
+            flow_key(&edited);
             finish_checksum(&mut edited);
             mark_congestion(&mut edited);
             // At most the ECN field and two checksums.
@@ -158,6 +170,7 @@ fn fragments_keep_their_checksums() {
         let mut frame = Shape::plain(false, false).unfinished_frame();
         frame[20..22].copy_from_slice(&flags_and_offset);
         assert!(is_left_alone(&frame));
+        assert_eq!(flow_key(&frame).map(|key| (key.protocol, key.ports)), Some((17, None)));
     }
 }
 

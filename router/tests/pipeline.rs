@@ -23,8 +23,12 @@ fn frame(ecn: u8) -> [u8; 1000] {
 #[test]
 fn the_hot_path_allocates_nothing() {
     for kind in AqmConfig::KINDS {
-        let mut pipeline =
-            pipeline(&format!("{{ rate: 8mbit, delay: 200ms, buffer: 100p, aqm: {kind} }}"), 400);
+        let mut pipeline = pipeline(
+            &format!(
+                "{{ rate: 8mbit, delay: 200ms, jitter: 9ms, reorder: true, loss: 1%, buffer: 100p, aqm: {kind} }}"
+            ),
+            400,
+        );
         let counted = allocation_counter::measure(|| {
             for step in 0..40_000 {
                 pipeline.offer(&frame(2 * u8::from(step % 50 != 0)));

@@ -1,4 +1,12 @@
-//! Experiments on the router with real TCP, in network namespaces that vanish with the process.
+//! Scenario in, results and a report out.
+//!
+//! [`scenario`], [`results`], [`sweep`] and [`report`] know nothing of how a run is made. [`lab`] is
+//! the engine that makes one with real TCP, in network namespaces that vanish with the process.
 
 pub mod lab;
 pub mod net;
+pub mod report;
+pub mod results;
+pub mod scenario;
+pub mod shell;
+pub mod sweep;

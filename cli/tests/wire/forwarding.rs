@@ -69,6 +69,7 @@ fn frames_cross_whole_and_in_order_in_every_mode() -> Result<()> {
         ("poll: spin", 1500, "native"),
         ("poll: sleep", 3000, "native"),
         ("xdp: generic", 1500, "generic"),
+        ("driver: packet\npoll: sleep", 1500, ""),
     ];
     if std::thread::available_parallelism()?.get() > 1 {
         cases.push(("poll: sleep\ncores: [0, 1]", 1500, "native"));
@@ -87,7 +88,15 @@ fn frames_cross_whole_and_in_order_in_every_mode() -> Result<()> {
         let ended = router.stop()?;
         let right = &ended.summary.ports["right"];
         assert_eq!((right.arrived, right.sent, right.held, right.unintended_loss), (1500, 1500, 0, 0));
-        assert!(ended.messages.contains(&format!("left: {mode} XDP, copy mode")), "{}", ended.messages);
+        assert!(
+            ended.messages.contains(&if mode.is_empty() {
+                "left: packet socket".to_owned()
+            } else {
+                format!("left: {mode} XDP, copy mode")
+            }),
+            "{}",
+            ended.messages
+        );
     }
     Ok(())
 }

@@ -1,61 +1,174 @@
-//! The lab, briefly.
+//! The lab, on short scenarios.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
-use std::sync::atomic::AtomicBool;
-use std::time::Duration;
 
 use anyhow::Result;
-use narrows_aqm::units::Span;
-use narrows_testbed::lab::Trial;
 use narrows_testbed::net::Process;
+use narrows_testbed::results::{Folder, Results, Run};
 use nix::sys::signal::Signal;
 
-use crate::support::{NARROWS, eventually};
+use crate::support::{NOBODY, Workshop, eventually, marked_processes};
 
-crate::tests![real_tcp_is_marked_with_ecn_and_dropped_without, an_ended_lab_leaves_no_process];
+crate::tests![
+    every_kind_of_flow_runs_as_asked,
+    each_group_has_its_round_trip,
+    a_trace_and_a_loss_setting_are_met,
+    two_labs_run_at_once_and_one_has_no_root,
+    an_ended_sweep_leaves_no_process_and_resumes,
+    a_failed_or_misconfigured_iperf_makes_the_run_invalid,
+];
 
-fn real_tcp_is_marked_with_ecn_and_dropped_without() -> Result<()> {
-    for ecn in [true, false] {
-        let mut trial = Trial::comparison("vrc".parse()?);
-        (trial.ecn, trial.flows, trial.rtt) = (ecn, 4, Span::from_millis(10));
-        (trial.warmup, trial.measure) = (Duration::from_secs(3), Duration::from_secs(2));
-        let outcome = trial.run(&AtomicBool::new(false), |_| {})?;
-        let link = &outcome.link;
-        assert!(
-            if ecn { link.marked > link.dropped.total() } else { link.marked == 0 && link.dropped.aqm > 0 },
-            "{link:?}"
-        );
-        // Tail-drop would stand near 200 ms.
-        assert!(link.delay_mean_ms < 45.0 && link.utilisation > Some(0.8), "{link:?}");
-        // A 1514-byte frame carries 1448 of payload.
-        assert!(
-            (outcome.goodput_mbit_s / link.throughput_mbit_s - 1448.0 / 1514.0).abs() < 0.06,
-            "{outcome:?}"
-        );
+const SHORT: &str = "duration: 2s\nwarmup: 1s\nlink: { rate: 10mbit, aqm: vrc }\nflows: [{ tcp: reno, count: 3, rtt: 10ms }]\n";
+
+impl Workshop {
+    fn lab(&self, scenario: &str) -> Result<Command> {
+        fs::write(self.path("s.yaml"), scenario)?;
+        let mut command = self.narrows();
+        command.args(["lab", "s.yaml", "--out", "out"]);
+        Ok(command)
+    }
+
+    fn results(&self) -> Result<Results> {
+        Ok(Folder::open(&self.path("out"))?.1)
+    }
+
+    fn only_run(&self, command: &mut Command) -> Result<Run> {
+        let output = command.output()?;
+        assert!(output.status.success(), "{output:?}");
+        Ok(self.results()?.runs.remove(0))
+    }
+
+    fn valid_run(&self, scenario: &str) -> Result<Run> {
+        let run = self.only_run(&mut self.lab(scenario)?)?;
+        assert!(run.valid, "{:?}", run.warnings);
+        Ok(run)
+    }
+}
+
+fn every_kind_of_flow_runs_as_asked() -> Result<()> {
+    let shop = Workshop::new()?;
+    let run = shop.valid_run(
+        "duration: 5s\nwarmup: 2s\nlink: { rate: 20mbit, packet: 1000B, aqm: vrc }\nflows:
+  - { name: '=<b>', tcp: cubic, count: 2, rtt: 10ms, ecn: true }
+  - { tcp: reno, rtt: 20ms, start: 2500ms, stop: 4s }
+  - { tcp: reno, rtt: 10ms, direction: reverse }
+  - { udp: 2mbit, rtt: 10ms, ecn: true }
+  - { tcp: reno, rtt: 40ms, size: 5kB, pause: 50ms, ecn: true }",
+    )?;
+    assert!(
+        run.link.marked > 0 && run.link.utilisation > Some(0.8) && run.reverse.utilisation > Some(0.3),
+        "{run:?}"
+    );
+    assert!(run.flows.iter().all(|flow| flow.received_bytes > 0), "{:?}", run.flows);
+    // A 1000-byte frame carries 958 bytes of UDP.
+    assert!((run.groups[3].goodput_mbit_s - 1.916).abs() < 0.15, "{:?}", run.groups[3]);
+    // A handshake, and half a round trip for data that fits the initial window.
+    assert!(run.groups[4].transfers.as_ref().is_some_and(|times| times.count > 3 && times.min_ms >= 60.0));
+    assert_eq!((run.host.driver.as_deref(), run.host.xdp_mode.as_deref()), (Some("xdp"), Some("generic")));
+
+    let series = Folder::open(&shop.path("out"))?.0.series(&run)?;
+    let times_s: Vec<_> = series.flows.iter().filter(|row| row.flow == 2).map(|row| row.time_s).collect();
+    assert_eq!(
+        (times_s.first(), times_s.last(), series.flows[0].name.as_str()),
+        (Some(&2.75), Some(&4.0), "'=<b>")
+    );
+    let page = fs::read_to_string(shop.path("out/report.html"))?;
+    assert!(
+        page.contains("=&lt;b&gt;")
+            && !page.contains("<b>")
+            && shop.path("out/report-plots/case-1-queue.svg").exists()
+    );
+    Ok(())
+}
+
+fn each_group_has_its_round_trip() -> Result<()> {
+    let flows = "[{ udp: 10kbit, rtt: 20ms }, { udp: 10kbit, rtt: 120ms }]";
+    let run = Workshop::new()?
+        .valid_run(&format!("{{ duration: 2s, warmup: 0s, link: {{ rate: 100mbit }}, flows: {flows} }}"))?;
+    for (group, rtt_ms) in run.groups.iter().zip([20.0, 120.0]) {
+        // The least of many, which a pause of the machine cannot spoil.
+        assert!((rtt_ms..rtt_ms + 1.0).contains(&group.probe.as_ref().unwrap().min_ms), "{group:?}");
+    }
+    assert!(run.warnings.iter().any(|warning| warning.contains("never filled")));
+    Ok(())
+}
+
+fn a_trace_and_a_loss_setting_are_met() -> Result<()> {
+    let shop = Workshop::new()?;
+    // Five opportunities in 4 ms are 15 Mbit/s.
+    fs::write(shop.path("t.trace"), "1\r\n1\r\n1\r\n\r\n2\r\n4\r\n")?;
+    let link = "{ trace: t.trace, packet: 200B, loss: 1% }";
+    let run = shop.valid_run(&format!(
+        "{{ duration: 4s, warmup: 1s, link: {link}, flows: [{{ udp: 20mbit, rtt: 10ms }}] }}"
+    ))?;
+    assert!((run.link.throughput_mbit_s / 15.0 - 1.0).abs() < 0.01, "{:?}", run.link);
+    // Of 28,000 packets, so the standard error is 0.0006.
+    let lost = run.link.dropped.loss as f64 / (run.link.sent + run.link.dropped.loss) as f64;
+    assert!((lost - 0.01).abs() < 0.0025, "{lost}");
+    // The receiver gets 158 bytes of each frame that is not lost. A 30 ms pause at either end is 1%.
+    assert!((run.goodput_mbit_s / (15.0 * 0.79 * 0.99) - 1.0).abs() < 0.03, "{}", run.goodput_mbit_s);
+    Ok(())
+}
+
+fn two_labs_run_at_once_and_one_has_no_root() -> Result<()> {
+    let (first, second) = (Workshop::new()?, Workshop::new()?);
+    let scenario = SHORT.replace("reno", "cubic").replace("10ms", "60ms, ecn: true");
+    let mut privileged = Process::spawn(first.lab(&scenario)?.stdout(Stdio::null()).stderr(Stdio::null()))?;
+    let output = second.lab(&scenario)?.uid(NOBODY).gid(NOBODY).output()?;
+    assert!(
+        output.status.success() && String::from_utf8_lossy(&output.stderr).contains("packet sockets"),
+        "{output:?}"
+    );
+    assert!(privileged.wait()?.success());
+    for (shop, driver, is_rootless) in [(first, "xdp", false), (second, "packet", true)] {
+        let run = shop.results()?.runs.remove(0);
+        assert_eq!((run.host.driver.as_deref(), run.host.rootless), (Some(driver), is_rootless));
+        assert!(run.valid && run.link.ecn_capable > 200 && run.goodput_mbit_s > 3.0, "{run:?}");
     }
     Ok(())
 }
 
-/// The living processes whose environment holds `marker`.
-fn marked_processes(marker: &str) -> Result<usize> {
-    let is_marked = |entry: &fs::DirEntry| {
-        fs::read(entry.path().join("environ"))
-            .is_ok_and(|bytes| String::from_utf8_lossy(&bytes).contains(marker))
-    };
-    Ok(fs::read_dir("/proc")?.flatten().filter(is_marked).count())
-}
-
 /// The lab's namespaces have no names, so they go with the last process in them.
-fn an_ended_lab_leaves_no_process() -> Result<()> {
-    for (signal, status) in [(Signal::SIGINT, Some(1)), (Signal::SIGKILL, None)] {
-        let marker = format!("lab-{}-{signal}", std::process::id());
-        let mut lab =
-            Process::spawn(Command::new(NARROWS).arg("lab").env("MARKER", &marker).stderr(Stdio::null()))?;
-        eventually("ten clients and ten servers ran", || Ok(marked_processes(&marker)? == 21))?;
+fn an_ended_sweep_leaves_no_process_and_resumes() -> Result<()> {
+    let (shop, scenario) = (Workshop::new()?, format!("{SHORT}repeats: 3"));
+    let mut first_run = None;
+    for (done, signal, status) in [(1, Signal::SIGINT, Some(1)), (2, Signal::SIGKILL, None)] {
+        let mut lab = Process::spawn(shop.lab(&scenario)?.stdout(Stdio::null()).stderr(Stdio::null()))?;
+        eventually("a run was saved", || Ok(shop.results().is_ok_and(|results| results.runs.len() == done)))?;
+        eventually("three clients and three servers ran", || Ok(marked_processes(&shop)? == 7))?;
+        assert_eq!(shop.lab(&scenario)?.output()?.status.code(), Some(2), "the folder is in use");
         lab.signal(signal)?;
         assert_eq!(lab.wait()?.code(), status);
-        eventually("they all ended", || Ok(marked_processes(&marker)? == 0))?;
+        eventually("they all ended", || Ok(marked_processes(&shop)? == 0))?;
+        first_run.get_or_insert(shop.results()?.runs.remove(0));
     }
+    assert_eq!(Some(shop.only_run(&mut shop.lab(&scenario)?)?), first_run);
+    let results = shop.results()?;
+    assert_eq!(results.runs.iter().map(|run| run.seed).collect::<Vec<_>>(), [1, 2, 3]);
+    assert!(results.cases[0].estimates["goodput_mbit_s"].ci95.is_some());
+    assert_eq!(shop.lab(SHORT)?.output()?.status.code(), Some(2), "the folder holds other results");
+    assert_eq!(shop.results()?, results);
+    Ok(())
+}
+
+fn a_failed_or_misconfigured_iperf_makes_the_run_invalid() -> Result<()> {
+    for (script, expected) in [
+        (r#"echo '{"error": "no luck"}'"#, "iperf3 failed: no luck (3 of 3 flows)"),
+        (r#"exec iperf3 "$@" --congestion cubic"#, "iperf3 used cubic, not reno (3 of 3 flows)"),
+    ] {
+        let (shop, path) = (Workshop::new()?, std::env::var("PATH")?);
+        let wrapper =
+            format!("#!/bin/sh\nPATH=${{PATH#*:}}\n[ \"$1\" = --client ] || exec iperf3 \"$@\"\n{script}\n");
+        fs::write(shop.path("iperf3"), wrapper)?;
+        fs::set_permissions(shop.path("iperf3"), fs::Permissions::from_mode(0o755))?;
+        let run =
+            shop.only_run(shop.lab(SHORT)?.env("PATH", format!("{}:{path}", shop.path("").display())))?;
+        assert!(!run.valid && run.warnings[0] == expected, "{:?}", run.warnings);
+    }
+    let output = Workshop::new()?.lab(&SHORT.replace("reno", "nonesuch"))?.output()?;
+    assert!(String::from_utf8(output.stderr)?.contains("no congestion control `nonesuch`; use one of"));
     Ok(())
 }

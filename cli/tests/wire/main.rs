@@ -5,6 +5,7 @@
 mod forwarding;
 mod lab;
 mod lifecycle;
+mod shell;
 mod support;
 
 use libtest_mimic::{Arguments, Trial};
@@ -31,6 +32,6 @@ fn main() -> std::process::ExitCode {
         Trial::test(name, move || test().map_err(|error| format!("{error:#}").into()))
             .with_ignored_flag(is_skipped)
     };
-    let all = [forwarding::TESTS, lifecycle::TESTS, lab::TESTS].concat();
+    let all = [forwarding::TESTS, lifecycle::TESTS, lab::TESTS, shell::TESTS].concat();
     libtest_mimic::run(&arguments, all.into_iter().map(trial).collect()).exit_code()
 }

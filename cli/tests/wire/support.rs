@@ -1,4 +1,7 @@
-use std::path::Path;
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -44,4 +47,38 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> Result<bool>) -> Result
         std::thread::sleep(Duration::from_millis(20));
     }
     Ok(())
+}
+
+pub const NOBODY: u32 = 65_534;
+
+/// A folder that any user can work in, with a copy of narrows that any user can run.
+pub struct Workshop(tempfile::TempDir);
+
+impl Workshop {
+    pub fn new() -> Result<Self> {
+        let shop = Self(tempfile::tempdir()?);
+        fs::set_permissions(&shop.0, fs::Permissions::from_mode(0o777))?;
+        fs::copy(NARROWS, shop.path("narrows"))?;
+        Ok(shop)
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn narrows(&self) -> Command {
+        let mut command = Command::new(self.path("narrows"));
+        command.current_dir(&self.0).env("WORKSHOP", self.0.path());
+        command
+    }
+}
+
+/// The living processes that descend from a workshop's commands.
+pub fn marked_processes(shop: &Workshop) -> Result<usize> {
+    let marker = format!("WORKSHOP={}", shop.0.path().display());
+    let is_marked = |entry: &fs::DirEntry| {
+        fs::read(entry.path().join("environ"))
+            .is_ok_and(|bytes| String::from_utf8_lossy(&bytes).contains(&marker))
+    };
+    Ok(fs::read_dir("/proc")?.flatten().filter(is_marked).count())
 }

@@ -1,31 +1,46 @@
-//! The two edits that the router makes to an Ethernet frame.
+//! What the router reads in an Ethernet frame, and the two edits that it makes.
 //!
-//! Both take any bytes at all, and leave alone whatever they do not fully understand.
+//! These take any bytes at all, and leave alone whatever they do not fully understand.
 
 mod checksum;
 mod ip;
 
-use ip::{IpPacket, Transport};
+use ip::{Header, IpPacket, Transport};
+use narrows_aqm::rules::FlowKey;
+
+/// Whether the frame holds an ECN-capable IPv4 or IPv6 packet.
+#[inline]
+pub fn is_ecn_capable(frame: &[u8]) -> bool {
+    IpPacket::in_frame(frame).is_some_and(|packet| packet.is_ecn_capable())
+}
+
+/// The addresses, protocol and ports of an IPv4 or IPv6 packet.
+pub fn flow_key(frame: &[u8]) -> Option<FlowKey> {
+    let packet = IpPacket::in_frame(frame)?;
+    let ([source, destination], Transport { protocol, segment, .. }) =
+        (packet.addresses(), packet.transport()?);
+    let ports = frame[segment].first_chunk().filter(|_| matches!(protocol, ip::TCP | ip::UDP));
+    let ports = ports.map(|&[a, b, c, d]| [[a, b], [c, d]].map(u16::from_be_bytes));
+    Some(FlowKey { source, destination, protocol, ports })
+}
 
 /// Sets Congestion Experienced on an ECN-capable IPv4 or IPv6 packet (RFC 3168, section 5).
 ///
 /// Returns whether the packet now carries the mark.
 #[inline]
 pub fn mark_congestion(frame: &mut [u8]) -> bool {
-    match IpPacket::in_frame(frame) {
-        Some(IpPacket::V4(header, _)) if header[1] & 0b11 != 0 => {
-            let before = u16::from_be_bytes([header[0], header[1]]);
-            header[1] |= 0b11;
-            let stored = u16::from_be_bytes([header[10], header[11]]);
-            header[10..12].copy_from_slice(&checksum::update(stored, before, before | 0b11).to_be_bytes());
-            true
+    let Some(packet) = IpPacket::in_frame(frame).filter(IpPacket::is_ecn_capable) else { return false };
+    let offset = packet.offset;
+    match packet.header {
+        Header::V4(header) => {
+            let [before, stored] = [0, 10].map(|at| u16::from_be_bytes([header[at], header[at + 1]]));
+            frame[offset + 1] |= 0b11;
+            frame[offset + 10..][..2]
+                .copy_from_slice(&checksum::update(stored, before, before | 0b11).to_be_bytes());
         }
-        Some(IpPacket::V6(header, _)) if header[1] & 0b11_0000 != 0 => {
-            header[1] |= 0b11_0000;
-            true
-        }
-        _ => false,
+        Header::V6(_) => frame[offset + 1] |= 0b11_0000,
     }
+    true
 }
 
 /// Completes a TCP or UDP checksum that the sender left to a NIC that was never there.
@@ -36,10 +51,11 @@ pub fn mark_congestion(frame: &mut [u8]) -> bool {
 #[inline]
 pub fn finish_checksum(frame: &mut [u8]) -> bool {
     let Some(Transport { protocol, segment, address_sum }) =
-        IpPacket::in_frame(frame).and_then(IpPacket::transport)
+        IpPacket::in_frame(frame).and_then(|packet| packet.transport())
     else {
         return false;
     };
+    let segment = &mut frame[segment];
     let field = match protocol {
         ip::TCP if segment.len() >= 20 => 16..18,
         ip::UDP if segment.len() >= 8 => 6..8,

@@ -3,23 +3,18 @@
 mod program;
 #[allow(unsafe_code)]
 mod rings;
-#[allow(unsafe_code)]
-mod syscalls;
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::{Duration, Instant};
 
-use narrows_aqm::units::Size;
-
 use crate::budget::Budget;
 use crate::error::shell_word;
 use crate::interface::Interface;
-use crate::{Cores, PortSetup, RouterConfig, RouterError, Setup, XdpMode};
-use program::{Program, UnservedCounter};
-pub(crate) use rings::{Sockets, XdpReceiver, XdpTransmitter};
+use crate::port::Path;
+use crate::{RouterError, Setup, XdpMode, syscalls};
+use program::Program;
+use rings::{Sockets, XdpReceiver, XdpTransmitter};
 
-/// The kernel's headroom, and an Ethernet header with two VLAN tags.
-const CHUNK_OVERHEAD_BYTES: u32 = 256 + 22;
 /// The kernel frees a dead process's sockets and programs a little after the process.
 const RELEASE_PATIENCE: Duration = Duration::from_millis(1500);
 
@@ -32,44 +27,20 @@ struct Port {
 /// Two interfaces, taken over.
 pub(crate) struct Attached {
     ports: Vec<Port>,
-    budget: Budget,
     umem: rings::FrameMemory,
     zero_copy: bool,
 }
 
-/// One direction's ends.
-pub(crate) struct Path<'umem> {
-    pub egress: Interface,
-    pub receiver: XdpReceiver<'umem>,
-    pub receive_loss: ReceiveLoss,
-    pub link_frames: usize,
-    pub transmitter: XdpTransmitter<'umem>,
-}
-
-/// Counts the frames that reached a port but not its receive ring.
-pub(crate) struct ReceiveLoss {
-    socket: OwnedFd,
-    unserved: UnservedCounter,
-}
-
-impl ReceiveLoss {
-    pub fn total(&self) -> Result<u64, RouterError> {
-        let dropped = syscalls::receive_drops(self.socket.as_fd());
-        Ok(dropped.map_err(RouterError::system("read a socket's counters"))? + self.unserved.read()?)
-    }
-}
-
 impl Attached {
-    /// `config` has its defaults filled in.
-    pub fn open(config: &RouterConfig) -> Result<(Self, Sockets), RouterError> {
-        let find = |(name, _): &(String, _)| Interface::for_port(name);
-        let interfaces: Vec<_> = patiently(|| config.ports.0.iter().map(find).collect())?;
-        let budget = Budget::new(config, chunk_bytes(&interfaces)?)?;
-        check_free_memory(budget.memory())?;
-        let take_over = |interface: &Interface| Port::take_over(interface, config.xdp);
+    pub fn open(
+        interfaces: &[Interface],
+        budget: &Budget,
+        mode: XdpMode,
+    ) -> Result<(Self, Sockets), RouterError> {
+        let take_over = |interface: &Interface| Port::take_over(interface, mode);
         let ports = interfaces.iter().map(take_over).collect::<Result<Vec<_>, _>>()?;
 
-        let bind = |force_copy| patiently(|| rings::bind(&interfaces, &budget, force_copy));
+        let bind = |force_copy| patiently(|| rings::bind(interfaces, budget, force_copy));
         let is_generic = ports.iter().any(|port| port.program.mode() == XdpMode::Generic);
         let (umem, sockets) = match bind(is_generic) {
             // One UMEM cannot mix modes: if only the first port has zero-copy, both must copy.
@@ -77,48 +48,43 @@ impl Attached {
             outcome => outcome?,
         };
         let zero_copy = sockets.is_zero_copy();
-        Ok((Self { ports, budget, umem, zero_copy }, sockets))
+        Ok((Self { ports, umem, zero_copy }, sockets))
     }
 
-    pub fn setup(&self, cores: Cores) -> Setup {
-        let describe = |port: &Port| PortSetup {
-            name: port.interface.name.clone(),
-            xdp: port.program.mode(),
-            zero_copy: self.zero_copy,
-        };
-        let mut warnings: Vec<_> = self.ports.iter().flat_map(Port::warnings).collect();
-        if let [first, second] = &self.ports[..]
-            && first.interface.mtu != second.interface.mtu
-        {
-            warnings.push(format!(
-                "the ports' MTUs differ ({} and {}), and a bridge cannot fragment; make them equal",
-                first.interface.mtu, second.interface.mtu
-            ));
-        }
-        Setup {
-            ports: self.ports.iter().map(describe).collect(),
-            cores,
-            memory: self.budget.memory(),
-            warnings,
+    /// Adds the modes that were obtained.
+    pub fn describe(&self, setup: &mut Setup) {
+        for (port, described) in self.ports.iter().zip(&mut setup.ports) {
+            (described.xdp, described.zero_copy) = (Some(port.program.mode()), self.zero_copy);
+            if port.program.mode() == XdpMode::Generic && !port.interface.receives_single_segments() {
+                let (name, word) = (&port.interface.name, shell_word(&port.interface.name));
+                setup.warnings.push(format!(
+                    "`{name}` uses generic XDP, which loses merged segments; run `ethtool -K {word} gro off lro off`, \
+                     and `ethtool -K PEER tso off gso off` if it is a veth"
+                ));
+            }
         }
     }
 
     /// Opens the way for frames, and returns the path to each port from the other.
-    pub fn paths(&mut self, sockets: Sockets) -> Result<Vec<Path<'_>>, RouterError> {
+    pub fn paths(
+        &mut self,
+        sockets: Sockets,
+        budget: &Budget,
+    ) -> Result<Vec<Path<XdpReceiver<'_>, XdpTransmitter<'_>>>, RouterError> {
         let mut paths = Vec::new();
         for (egress, (receiver, transmitter)) in
-            sockets.into_lanes(&self.umem, &self.budget).into_iter().enumerate()
+            sockets.into_lanes(&self.umem, budget).into_iter().enumerate()
         {
             let socket =
                 receiver.socket().try_clone_to_owned().map_err(RouterError::system("share a socket"))?;
             let unserved = self.ports[1 - egress].program.redirect_to(socket.as_fd())?;
-            paths.push(Path {
-                egress: self.ports[egress].interface.clone(),
-                receiver,
-                receive_loss: ReceiveLoss { socket, unserved },
-                link_frames: self.budget.lanes[egress].link_frames,
-                transmitter,
+            let receive_loss = Box::new(move || {
+                let dropped = syscalls::receive_drops(socket.as_fd());
+                Ok(dropped.map_err(RouterError::system("read a socket's counters"))? + unserved.read()?)
             });
+            let (egress, link_frames) =
+                (self.ports[egress].interface.clone(), budget.lanes[egress].link_frames);
+            paths.push(Path { egress, receiver, receive_loss, link_frames, transmitter });
         }
         Ok(paths)
     }
@@ -140,61 +106,10 @@ impl Port {
         }
         Ok(Self { interface: interface.clone(), program, _promiscuous: promiscuous })
     }
-
-    fn warnings(&self) -> impl Iterator<Item = String> {
-        let (name, word) = (&self.interface.name, shell_word(&self.interface.name));
-        let no_carrier = (!self.interface.has_carrier)
-            .then(|| format!("`{name}` has no carrier, so what leaves by it is lost; bring up its far end"));
-        let has_address = self.interface.has_address.then(|| {
-            format!("`{name}` has an IP address, which is out of reach while the router runs; move it to another interface")
-        });
-        let is_generic = (self.program.mode() == XdpMode::Generic).then(|| {
-            format!(
-                "`{name}` uses generic XDP, which loses merged segments; run `ethtool -K {word} gro off lro off`, \
-                 and `ethtool -K PEER tso off gso off` if it is a veth"
-            )
-        });
-        [no_carrier, has_address, is_generic].into_iter().flatten()
-    }
-}
-
-fn chunk_bytes(interfaces: &[Interface]) -> Result<u32, RouterError> {
-    let Some(widest) = interfaces.iter().max_by_key(|interface| interface.mtu) else {
-        return Ok(Budget::SMALL_CHUNK_BYTES);
-    };
-    let sizes = [Budget::SMALL_CHUNK_BYTES, Budget::LARGE_CHUNK_BYTES];
-    sizes.into_iter().find(|chunk| widest.mtu <= chunk - CHUNK_OVERHEAD_BYTES).ok_or(
-        RouterError::MtuTooLarge {
-            name: widest.name.clone(),
-            mtu: widest.mtu,
-            most: Budget::LARGE_CHUNK_BYTES - CHUNK_OVERHEAD_BYTES,
-        },
-    )
-}
-
-/// Locking more than is free would not fail: it would wake the out-of-memory killer.
-fn check_free_memory(memory: Size) -> Result<(), RouterError> {
-    let table = std::fs::read_to_string("/proc/meminfo").unwrap_or_default();
-    let available = table.lines().find_map(|line| line.strip_prefix("MemAvailable:")?.parse::<Size>().ok());
-    match available.into_iter().chain(container_limit()).min() {
-        Some(available) if available < memory => Err(RouterError::NotEnoughMemory {
-            memory,
-            available: Size::from_bytes(available.bytes() >> 20 << 20),
-        }),
-        _ => Ok(()),
-    }
-}
-
-/// The memory limit of this process's own control group, if it has one.
-fn container_limit() -> Option<Size> {
-    let groups = std::fs::read_to_string("/proc/self/cgroup").ok()?;
-    let group = groups.lines().find_map(|line| line.strip_prefix("0::"))?;
-    let limit = std::fs::read_to_string(format!("/sys/fs/cgroup{group}/memory.max")).ok()?;
-    limit.trim().parse().ok().map(Size::from_bytes)
 }
 
 /// Retries while the obstacle may be the remains of a router that has just been killed.
-fn patiently<T>(mut attempt: impl FnMut() -> Result<T, RouterError>) -> Result<T, RouterError> {
+pub(crate) fn patiently<T>(mut attempt: impl FnMut() -> Result<T, RouterError>) -> Result<T, RouterError> {
     let deadline = Instant::now() + RELEASE_PATIENCE;
     loop {
         match attempt() {

@@ -40,6 +40,8 @@ impl Program {
 
         let mut attach = |mode| link(program, interface.index, mode).map(|link| (link, mode));
         let attached = match wanted {
+            // A veth is faster in generic mode, which only merged segments rule out.
+            XdpMode::Auto if interface.receives_single_segments() => attach(XdpMode::Generic),
             XdpMode::Auto => attach(XdpMode::Native).or_else(|cause| match cause.raw_os_error() {
                 Some(libc::EOPNOTSUPP) => attach(XdpMode::Generic),
                 _ => Err(cause),

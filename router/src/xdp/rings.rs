@@ -13,13 +13,14 @@ use nix::sys::socket::{MsgFlags, recv, send, setsockopt, sockopt};
 use xsk_rs::config::{BindFlags, FrameSize, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
-use super::syscalls;
 use crate::RouterError;
 use crate::budget::Budget;
 use crate::error::root_cause;
 use crate::interface::Interface;
-use crate::packet::mark_congestion;
+use crate::packet::{flow_key, mark_congestion};
 use crate::port::{BATCH, Frame, Receiver, TRANSMIT_RING, Transmitter, Unsent};
+use crate::syscalls;
+use narrows_aqm::rules::FlowKey;
 
 /// A NIC holds copied frames against this until it has sent them.
 const SEND_BUFFER_BYTES: usize = TRANSMIT_RING * 4096;
@@ -171,6 +172,11 @@ impl Packet for XdpFrame<'_> {
     #[inline]
     fn mark(&mut self) -> bool {
         mark_congestion(self.bytes_mut())
+    }
+
+    fn flow(&self) -> Option<FlowKey> {
+        // SAFETY: the kernel wrote this descriptor for this UMEM, and the chunk is this frame's alone.
+        flow_key(unsafe { self.umem.data(&self.descriptor) }.contents())
     }
 }
 

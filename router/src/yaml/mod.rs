@@ -1,18 +1,23 @@
 //! Reads the YAML that users write, and points at the file, line and key of whatever is wrong.
 
 mod deserializer;
+mod editing;
 mod text;
 mod tree;
 
 use std::fmt;
 use std::path::Path;
+use std::sync::Arc;
 
-use narrows_aqm::SettingError;
+use narrows_aqm::{LinkConfig, SettingError};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use deserializer::Fault;
 use tree::Node;
+
+const LARGEST_FILE_MEGABYTES: u64 = 1;
+const LARGEST_TRACE_MEGABYTES: u64 = 64;
 
 /// A file that cannot be used.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -24,7 +29,7 @@ pub struct FileError {
 impl fmt::Display for FileError {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str(&self.file)?;
-        if let Some(line) = self.fault.line {
+        if let Some(line) = self.fault.line.filter(|&line| line > 0) {
             write!(f, ":{line}")?;
         }
         if !self.fault.path.is_empty() {
@@ -38,6 +43,7 @@ impl fmt::Display for FileError {
 #[derive(Clone, Debug)]
 pub struct Document {
     file: String,
+    source: Arc<str>,
     root: Node,
 }
 
@@ -45,7 +51,7 @@ impl Document {
     /// Reads a file in UTF-8 or UTF-16.
     pub fn read(path: &Path) -> Result<Self, FileError> {
         let file = path.display().to_string();
-        match text::read(path) {
+        match text::read(path, LARGEST_FILE_MEGABYTES) {
             Ok(text) => Self::parse(&file, &text),
             Err(fault) => Err(FileError { file, fault }),
         }
@@ -54,30 +60,64 @@ impl Document {
     /// Parses `text`. Errors will call it `file`.
     pub fn parse(file: &str, text: &str) -> Result<Self, FileError> {
         let file = file.to_owned();
-        match tree::parse(text.trim_start_matches('\u{feff}')) {
-            Ok(root) => Ok(Self { file, root }),
+        let text = text.trim_start_matches('\u{feff}');
+        match tree::parse(text) {
+            Ok(root) => Ok(Self { file, source: text.into(), root }),
             Err(fault) => Err(FileError { file, fault }),
         }
     }
 
     /// Converts the document. Values are read in any letter case, and an empty one is an empty map.
     pub fn deserialize<T: DeserializeOwned>(&self) -> Result<T, FileError> {
-        T::deserialize(&self.root).map_err(|fault| FileError { file: self.file.clone(), fault })
+        T::deserialize(&self.root).map_err(|fault| self.error(fault))
     }
 
     /// Places a broken rule at its key's line or, for a default, at the nearest key that is written.
     pub fn locate(&self, error: &SettingError) -> FileError {
         let line = Some(self.root.line_of(error.path()));
         let fault = Fault { line, path: error.path().to_vec(), rule: error.rule().to_owned() };
+        self.error(fault)
+    }
+
+    /// Loads a link's trace, if it has one, from beside this file. `path` leads to the link.
+    pub fn load_trace(&self, link: &mut LinkConfig, path: &[&str]) -> Result<(), FileError> {
+        let Some(trace) = &mut link.trace else { return Ok(()) };
+        let keys: Vec<_> = path.iter().chain(&["trace"]).map(|&key| key.to_owned()).collect();
+        // A name from the command line has no line, and is relative to the working folder.
+        let line = self.root.line_of(&keys);
+        let folder = Path::new(&self.file).parent().filter(|_| line > 0).unwrap_or(Path::new(""));
+        let file = folder.join(trace.file());
+        let text = text::read(&file, LARGEST_TRACE_MEGABYTES).map_err(|fault| fault.rule);
+        text.and_then(|text| trace.load(&text).map_err(|error| error.to_string())).map_err(|rule| {
+            self.error(Fault { line: Some(line), path: keys, rule: format!("{}: {rule}", file.display()) })
+        })
+    }
+
+    /// The file's name, without its folder and ending.
+    pub fn name(&self) -> String {
+        Path::new(&self.file).file_stem().unwrap_or_default().display().to_string()
+    }
+
+    /// The file's text.
+    pub fn source(&self) -> &str {
+        &self.source
+    }
+
+    fn error(&self, fault: Fault) -> FileError {
         FileError { file: self.file.clone(), fault }
     }
 }
 
 /// Writes settings as YAML that [`Document`] reads back, leaving out those that are not set.
 pub fn to_string(settings: &impl Serialize) -> std::io::Result<String> {
-    let mut value = serde_json::to_value(settings)?;
+    serde_saphyr::to_string(&to_json(settings)).map_err(std::io::Error::other)
+}
+
+/// Settings as JSON, leaving out those that are not set.
+pub fn to_json(settings: &impl Serialize) -> serde_json::Value {
+    let mut value = serde_json::to_value(settings).unwrap_or_default();
     remove_unset(&mut value);
-    serde_saphyr::to_string(&value).map_err(std::io::Error::other)
+    value
 }
 
 fn remove_unset(value: &mut serde_json::Value) {

@@ -6,15 +6,14 @@ use std::path::Path;
 
 use super::Fault;
 
-const LARGEST_FILE_BYTES: u64 = 1 << 20;
-
-pub(super) fn read(path: &Path) -> Result<String, Fault> {
+pub(super) fn read(path: &Path, limit_megabytes: u64) -> Result<String, Fault> {
+    let limit_bytes = limit_megabytes << 20;
     let mut bytes = Vec::new();
     File::open(path)
-        .and_then(|file| file.take(LARGEST_FILE_BYTES + 1).read_to_end(&mut bytes))
+        .and_then(|file| file.take(limit_bytes + 1).read_to_end(&mut bytes))
         .map_err(|error| Fault::new(format!("cannot be read: {error}")))?;
-    if bytes.len() as u64 > LARGEST_FILE_BYTES {
-        return Err(Fault::new("is larger than the limit of 1 MB"));
+    if bytes.len() as u64 > limit_bytes {
+        return Err(Fault::new(format!("is larger than the limit of {limit_megabytes} MB")));
     }
     decode(&bytes)
 }

@@ -8,7 +8,7 @@ use serde_saphyr::granit_parser::{Event, Parser, ScalarStyle, StrInput};
 
 use super::Fault;
 
-const DEEPEST_NESTING: usize = 32;
+pub(super) const DEEPEST_NESTING: usize = 32;
 /// Counted with aliases expanded, which is how a small file could fill the memory.
 const MOST_VALUES: usize = 100_000;
 const LONGEST_SCALAR_BYTES: usize = 4096;
@@ -43,14 +43,19 @@ impl Node {
 
     fn deepest_line(&self, path: &[String]) -> Option<usize> {
         let (key, rest) = path.split_first()?;
-        let (line, child) = match &self.value {
-            Value::Map(entries) => {
-                entries.iter().find(|entry| entry.key == *key).map(|entry| (entry.line, &entry.node))?
-            }
-            Value::List(items) => items.get(key.parse::<usize>().ok()?).map(|item| (item.line, item))?,
-            Value::Empty | Value::Text(_) => return None,
-        };
+        let (line, child) = self.child(key)?;
         Some(child.deepest_line(rest).unwrap_or(line))
+    }
+
+    /// A map's value or a list's item, with the line of its key.
+    pub fn child(&self, key: &str) -> Option<(usize, &Self)> {
+        match &self.value {
+            Value::Map(entries) => {
+                entries.iter().find(|entry| entry.key == key).map(|entry| (entry.line, &entry.node))
+            }
+            Value::List(items) => items.get(key.parse::<usize>().ok()?).map(|item| (item.line, item)),
+            Value::Empty | Value::Text(_) => None,
+        }
     }
 
     /// The values in this node, and how deeply they nest.

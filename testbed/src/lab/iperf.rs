@@ -1,91 +1,118 @@
-//! One iperf3 client and server for each flow, because one client connects its streams in turn.
+//! A long TCP flow: one iperf3 client and one server, because a client connects its streams in turn.
 
-use std::io::{self, Read};
+use std::fs::File;
+use std::io::{self, Read, Seek, Write};
+use std::net::SocketAddrV4;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
+use nix::sys::signal::Signal;
+use serde_json::Value;
+
 use super::LabError;
-use super::sockets::SocketTable;
 use crate::net::{Dumbbell, Process};
+use crate::scenario::Direction;
 
-/// Flow i's data runs from this port plus i to the same port. Its control connection does not.
-const FIRST_PORT: u16 = 5201;
-const LISTEN_PATIENCE: Duration = Duration::from_secs(20);
+/// Holds a command until a line arrives. Forking during a run would stall the router's worker.
+const GATE: &str = r#"read -r _ && exec "$@""#;
 
-pub(super) struct Flows {
-    count: u16,
-    processes: Vec<Process>,
-    receivers: SocketTable,
-}
-
-impl Flows {
-    pub fn start(network: &Dumbbell, count: u16) -> Result<Self, LabError> {
-        let mut flows = Self { count, processes: Vec::new(), receivers: SocketTable::of(&network.right)? };
-        let server = Dumbbell::RIGHT_ADDRESS.to_string();
-        let ports = || (0..count).map(|index| FIRST_PORT.saturating_add(index).to_string());
-        for port in ports() {
-            flows.spawn(
-                network.right.command("iperf3").args(["--server", "--one-off", "--bind", &server]),
-                &port,
-            )?;
-        }
-        flows.wait_for_servers()?;
-        for port in ports() {
-            let arguments = ["--client", &server, "--cport", &port, "--congestion", "reno", "--time", "0"];
-            flows.spawn(network.left.command("iperf3").args(arguments), &port)?;
-        }
-        Ok(flows)
-    }
-
-    fn spawn(&mut self, command: &mut Command, port: &str) -> Result<(), LabError> {
-        command
-            .args(["--port", port, "--json", "--interval", "0"])
-            .stdout(Stdio::piped())
-            .stderr(Stdio::null());
-        self.processes.push(Process::spawn(command).map_err(|error| match error.kind() {
+pub(super) fn version() -> Result<String, LabError> {
+    let output =
+        Command::new("iperf3").arg("--version").stdin(Stdio::null()).output().map_err(|error| match error
+            .kind()
+        {
             io::ErrorKind::NotFound => LabError::NoIperf,
             _ => error.into(),
-        })?);
-        Ok(())
+        })?;
+    Ok(String::from_utf8_lossy(&output.stdout).split_whitespace().nth(1).unwrap_or("unknown").to_owned())
+}
+
+struct End {
+    process: Process,
+    output: File,
+}
+
+impl End {
+    fn spawn(command: &mut Command, port: u16) -> io::Result<Self> {
+        let output = tempfile::tempfile()?;
+        command.args(["--port", &port.to_string(), "--json", "--interval", "0"]);
+        let process = Process::spawn(command.stdout(output.try_clone()?).stderr(output.try_clone()?))?;
+        Ok(Self { process, output })
     }
 
-    fn wait_for_servers(&mut self) -> Result<(), LabError> {
-        let began = Instant::now();
-        while self.receivers.tcp()?.iter().filter(|socket| socket.is_listening).count() < self.count.into() {
-            self.check_running()?;
-            if began.elapsed() > LISTEN_PATIENCE {
-                return Err(LabError::Iperf("its servers did not start".to_owned()));
-            }
-            std::thread::sleep(Duration::from_millis(10));
-        }
-        Ok(())
+    fn has_ended(&mut self) -> bool {
+        !matches!(self.process.try_wait(), Ok(None))
     }
 
-    /// iperf3 exits with 0 when it fails, and gives the reason in its JSON.
-    pub fn check_running(&mut self) -> Result<(), LabError> {
-        for process in &mut self.processes {
-            let Some(status) = process.try_wait()? else { continue };
-            let mut output = String::new();
-            process.stdout.take().map(|mut pipe| pipe.read_to_string(&mut output)).transpose()?;
-            let report: serde_json::Value = serde_json::from_str(&output).unwrap_or_default();
-            let reason =
-                report["error"].as_str().map_or_else(|| format!("it ended early ({status})"), str::to_owned);
-            return Err(LabError::Iperf(reason));
-        }
-        Ok(())
+    /// Its JSON or, failing that, its first line as an `error`.
+    fn report(&mut self) -> Value {
+        let mut text = String::new();
+        let _ = self.output.rewind().and_then(|()| self.output.read_to_string(&mut text));
+        let json = text
+            .find('{')
+            .and_then(|start| serde_json::Deserializer::from_str(&text[start..]).into_iter().next()?.ok());
+        json.unwrap_or_else(|| serde_json::json!({ "error": text.lines().next() }))
+    }
+}
+
+pub(super) struct IperfFlow {
+    client: End,
+    server: End,
+    direction: Direction,
+}
+
+impl IperfFlow {
+    /// Starts the server, and a client that waits for [`start`](Self::start).
+    pub fn prepare(
+        network: &Dumbbell,
+        [left, right]: [SocketAddrV4; 2],
+        direction: Direction,
+        congestion_control: &str,
+    ) -> io::Result<Self> {
+        let (left_ip, right_ip) = (left.ip().to_string(), right.ip().to_string());
+        let mut server = network.right.command("iperf3");
+        server.args(["--server", "--one-off", "--bind", &right_ip]);
+        let mut client = network.left.command("/bin/sh");
+        client
+            .stdin(Stdio::piped())
+            .args(["-c", GATE, "sh", "iperf3", "--client", &right_ip, "--bind", &left_ip]);
+        client.args(["--cport", &left.port().to_string(), "--congestion", congestion_control, "--time", "0"]);
+        client.args((direction == Direction::Reverse).then_some("--reverse"));
+        Ok(Self {
+            server: End::spawn(&mut server, right.port())?,
+            client: End::spawn(&mut client, right.port())?,
+            direction,
+        })
     }
 
-    /// The payload that all the receivers have got in order. Every flow must be connected.
-    pub fn received_bytes(&mut self) -> Result<u64, LabError> {
-        let mut sockets = self.receivers.tcp()?;
-        sockets.retain(|socket| socket.local_port == socket.remote_port);
-        if sockets.len() != usize::from(self.count) {
-            return Err(LabError::Iperf(format!(
-                "only {} of {} flows are connected",
-                sockets.len(),
-                self.count
-            )));
+    /// A client that is already gone shows in [`failure`](Self::failure).
+    pub fn start(&mut self) {
+        let _ = self.client.process.stdin.take().map(|mut gate| gate.write_all(b"\n"));
+    }
+
+    /// The client tells the server, and both then report.
+    pub fn stop(&mut self) -> io::Result<()> {
+        self.client.process.signal(Signal::SIGTERM)
+    }
+
+    /// Why it has ended, if it has. iperf3 can fail with status 0, and gives the reason in its JSON.
+    pub fn failure(&mut self) -> Option<String> {
+        [&mut self.client, &mut self.server].into_iter().find_map(|end| {
+            let status = end.process.try_wait().ok()??;
+            Some(
+                end.report()["error"]
+                    .as_str()
+                    .map_or_else(|| format!("it ended early ({status})"), str::to_owned),
+            )
+        })
+    }
+
+    /// Once stopped: the congestion control that the sender says it used.
+    pub fn congestion_control(&mut self, deadline: Instant) -> Option<String> {
+        let sender = if self.direction == Direction::Forward { &mut self.client } else { &mut self.server };
+        while !sender.has_ended() && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(5));
         }
-        Ok(sockets.iter().map(|socket| socket.received_bytes).sum())
+        sender.report()["end"]["sender_tcp_congestion"].as_str().map(str::to_owned)
     }
 }

@@ -1,155 +1,227 @@
-//! Real TCP flows through the real router.
+//! The engine that sends real TCP through the real router.
 
+mod bulk;
+mod clock;
+mod core_claim;
 mod iperf;
+mod network;
+mod probe;
 mod sockets;
+mod transfers;
+mod trial;
+mod udp;
 
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant};
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
 
-use narrows_aqm::LinkConfig;
-use narrows_aqm::algorithm::AqmConfig;
-use narrows_aqm::units::{Rate, Span};
-use narrows_router::{Cores, Options, Router, RouterConfig, RouterError, Setup, Statistics};
+use narrows_aqm::SettingError;
+use narrows_router::{Driver, Options, Router, RouterConfig, RouterError, Setup};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::socket::{AddressFamily, SockFlag, SockType, setsockopt, socket, sockopt};
 
-use crate::net::Dumbbell;
-use iperf::Flows;
+use crate::net::{Dumbbell, gain_network_rights};
+use crate::results::{FolderError, Host, Observation};
+use crate::scenario::{Scenario, Traffic};
+use crate::sweep::Engine;
+pub(crate) use core_claim::CoreClaim;
+pub(crate) use sockets::SocketTable;
+use trial::{Surroundings, Trial};
 
-const ETHERNET_HEADER_BYTES: u64 = 14;
-const TICK: Duration = Duration::from_millis(50);
+const SAMPLE_BACKLOG: usize = 1 << 14;
+/// A run's time series stay in memory until it ends.
+const LONGEST_RUN_S: f64 = 6.0 * 3600.0;
+/// TCP needs the first, and native XDP on a veth allows little more than the second.
+const PACKET_BYTES: std::ops::RangeInclusive<u64> = 200..=3400;
 
-/// Why a trial has no result.
+/// Why the lab cannot go on.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
+#[allow(missing_docs, reason = "each variant's message says what it is")]
 pub enum LabError {
-    /// The caller asked to stop.
     #[error("interrupted")]
     Interrupted,
-    /// Namespaces cannot be made.
-    #[error("not permitted to make network namespaces; run as root")]
-    NotPermitted,
-    /// iperf3 is not on the path.
+    #[error("not permitted to make network namespaces, even in a user namespace ({0}); run as root")]
+    NotPermitted(io::Error),
     #[error("iperf3 is not installed; install it with `apt install iperf3`")]
     NoIperf,
-    /// A flow did not start, or ended early.
-    #[error("iperf3 failed: {0}")]
-    Iperf(String),
-    /// The router failed.
+    #[error(
+        "this host has no congestion control `{name}`; use one of {available}, or load it with `modprobe tcp_{name}`"
+    )]
+    NoCongestionControl { name: String, available: String },
+    #[error("cannot run `{program}`: {cause}")]
+    Command { program: String, cause: io::Error },
     #[error(transparent)]
     Router(#[from] RouterError),
-    /// The system refused something.
+    #[error(transparent)]
+    Folder(#[from] FolderError),
     #[error("cannot run the lab: {0}")]
     System(io::Error),
 }
 
 impl From<io::Error> for LabError {
     fn from(error: io::Error) -> Self {
-        if error.raw_os_error() == Some(libc::EPERM) { Self::NotPermitted } else { Self::System(error) }
+        Self::System(error)
     }
 }
 
-/// Long Reno flows across one bottleneck.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Trial {
-    /// The bottleneck. Its delay and `expect` are set from the flows.
-    pub link: LinkConfig,
-    /// How many flows.
-    pub flows: u16,
-    /// Their round trip, without queueing.
-    pub rtt: Span,
-    /// Whether they use ECN.
-    pub ecn: bool,
-    /// Left out of the statistics.
-    pub warmup: Duration,
-    /// The time measured.
-    pub measure: Duration,
+/// The lab.
+#[derive(Debug)]
+pub struct Lab {
+    driver: Driver,
+    is_rootless: bool,
+    interrupted: Arc<AtomicBool>,
 }
 
-/// What a trial measured.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Outcome {
-    /// What the router obtained.
-    pub setup: Setup,
-    /// The bottleneck's statistics.
-    pub link: Statistics,
-    /// Payload that the receivers got in order.
-    pub goodput_mbit_s: f64,
-    /// Packets lost unasked, in either direction.
-    pub unintended_loss: u64,
-}
+impl Lab {
+    /// What results call this engine.
+    pub const ENGINE: &str = "lab";
 
-impl Trial {
-    /// The short comparison's trial for one AQM, with its default settings.
-    pub fn comparison(aqm: AqmConfig) -> Self {
-        let mut link = LinkConfig::default();
-        (link.rate, link.aqm) = (Rate::from_bits_per_s(20e6), Some(aqm));
-        let (warmup, measure) = (Duration::from_secs(9), Duration::from_secs(10));
-        Self { link, flows: 10, rtt: Span::from_millis(40), ecn: true, warmup, measure }
-    }
-
-    /// Runs the trial, telling `progress` how long it has run. It ends early if `interrupted` is set.
-    pub fn run(
-        &self,
-        interrupted: &AtomicBool,
-        mut progress: impl FnMut(Duration) + Send,
-    ) -> Result<Outcome, LabError> {
-        let network = Dumbbell::new((self.link.packet_bytes().saturating_sub(ETHERNET_HEADER_BYTES)) as u32)?;
-        for host in [&network.left, &network.right] {
-            host.set_sysctl("ipv4/tcp_ecn", if self.ecn { "1" } else { "0" })?;
-            // Otherwise a flow whose SYN the AQM drops goes on without ECN.
-            host.set_sysctl("ipv4/tcp_ecn_fallback", "0")?;
+    /// Gains the rights that the lab needs, so the process must not have started a thread yet.
+    /// A run ends early once `interrupted` is set.
+    pub fn new(interrupted: Arc<AtomicBool>) -> Result<Self, LabError> {
+        let is_rootless = gain_network_rights().map_err(LabError::NotPermitted)?;
+        // Each flow takes a few descriptors.
+        let _ = getrlimit(Resource::RLIMIT_NOFILE)
+            .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
+        let mut lab = Self { driver: Driver::Packet, is_rootless, interrupted };
+        if !is_rootless && xdp_is_permitted()? {
+            lab.driver = Driver::Xdp;
         }
-        network.middle.run(|| Ok(self.measure_on(&network, interrupted, &mut progress)))?
+        Ok(lab)
     }
 
-    fn measure_on(
-        &self,
-        network: &Dumbbell,
-        interrupted: &AtomicBool,
-        progress: &mut impl FnMut(Duration),
-    ) -> Result<Outcome, LabError> {
-        let router = Router::start(&self.router_config(), Options::default())?;
-        Cores::avoid_workers(&router.setup().cores)?;
-        let mut flows = Flows::start(network, self.flows)?;
-        let began = Instant::now();
-        let mut wait_until = |flows: &mut Flows, time: Duration| {
-            while began.elapsed() < time && router.is_running() {
-                if interrupted.load(Ordering::Relaxed) {
-                    return Err(LabError::Interrupted);
-                }
-                flows.check_running()?;
-                progress(began.elapsed());
-                std::thread::sleep(TICK.min(time.saturating_sub(began.elapsed())));
-            }
-            Ok(())
-        };
+    /// AF_XDP where that is permitted, else packet sockets.
+    pub fn driver(&self) -> Driver {
+        self.driver
+    }
 
-        wait_until(&mut flows, self.warmup)?;
-        router.restart_statistics();
-        let (measured_from, bytes_before) = (Instant::now(), flows.received_bytes());
-        wait_until(&mut flows, self.warmup + self.measure)?;
-        let (measured, bytes_after) = (measured_from.elapsed(), flows.received_bytes());
+    /// Whether it had to enter a user namespace.
+    pub fn is_rootless(&self) -> bool {
+        self.is_rootless
+    }
 
-        let setup = router.setup().clone();
-        let mut stopped = router.stop();
-        stopped.failure.map_or(Ok(()), Err)?;
-        Ok(Outcome {
-            setup,
-            goodput_mbit_s: (bytes_after? - bytes_before?) as f64 * 8e-6 / measured.as_secs_f64(),
-            unintended_loss: stopped.summary.ports.values().map(|port| port.unintended_loss).sum(),
-            link: stopped.summary.ports.remove(Dumbbell::RIGHT_PORT).unwrap_or_default(),
+    pub(crate) fn interrupted(&self) -> &AtomicBool {
+        &self.interrupted
+    }
+
+    /// Refuses what no lab can run.
+    pub fn check(scenario: &Scenario) -> Result<(), SettingError> {
+        let rule = format!("may number at most {} in the lab", network::MOST_FLOWS);
+        SettingError::unless(scenario.flow_count() <= network::MOST_FLOWS.into(), "flows", rule)?;
+        SettingError::unless(
+            scenario.duration().seconds() <= LONGEST_RUN_S,
+            "duration",
+            "must be at most 6h in the lab",
+        )?;
+        SettingError::unless(
+            PACKET_BYTES.contains(&scenario.link.packet_bytes()),
+            "packet",
+            "must be from 200B to 3400B in the lab",
+        )
+        .map_err(|error| error.under("link"))?;
+        let config = network::router_config(scenario, &scenario.draw_flows(1), 1);
+        config.effective().map(drop).map_err(|_| {
+            SettingError::new("link", "needs over 4GB for frames; lower the rate, `buffer` or `rtt`")
         })
     }
 
-    fn router_config(&self) -> RouterConfig {
-        let (mut forward, mut back) = (self.link.clone(), LinkConfig::default());
-        forward.delay = Some(Span::from_seconds(self.rtt.seconds() / 2.0));
-        back.delay = forward.delay;
-        let expect = forward.expect.get_or_insert_default();
-        expect.flows.get_or_insert(self.flows.into());
-        expect.rtt.get_or_insert(self.rtt);
-        RouterConfig::bridge([(Dumbbell::LEFT_PORT, back), (Dumbbell::RIGHT_PORT, forward)])
+    /// Refuses what this host cannot run.
+    pub fn check_host(&self, scenario: &Scenario) -> Result<(), LabError> {
+        let groups = || scenario.flows.iter().filter(|group| group.count != Some(0));
+        if groups().any(|group| group.traffic() == Traffic::Bulk) {
+            iperf::version()?;
+        }
+        let probe = socket(AddressFamily::Inet, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)
+            .map_err(io::Error::from)?;
+        for name in scenario.flows.iter().filter_map(|group| group.tcp.as_ref()) {
+            // This also loads its module, where that is allowed.
+            if setsockopt(&probe, sockopt::TcpCongestion, &name.into()) == Err(nix::Error::ENOENT) {
+                let names = std::fs::read_to_string("/proc/sys/net/ipv4/tcp_available_congestion_control")?;
+                return Err(LabError::NoCongestionControl {
+                    name: name.clone(),
+                    available: names.trim().replace(' ', ", "),
+                });
+            }
+        }
+        Ok(())
+    }
+
+    /// Starts a router between the hosts of `network`.
+    pub(crate) fn start_router(
+        &self,
+        network: &Dumbbell,
+        config: &RouterConfig,
+        options: Options,
+    ) -> Result<Router, LabError> {
+        let mut config = config.clone();
+        config.driver = self.driver;
+        Ok(network.middle.run(|| Ok(Router::start(&config, options)))??)
+    }
+
+    fn host(&self, setup: &Setup) -> Host {
+        Host {
+            narrows: env!("CARGO_PKG_VERSION").to_owned(),
+            kernel: std::fs::read_to_string("/proc/sys/kernel/osrelease")
+                .ok()
+                .map(|text| text.trim().to_owned()),
+            iperf3: None,
+            driver: Some(self.driver.to_string()),
+            xdp_mode: setup.ports.first().and_then(|port| port.xdp).map(|mode| mode.to_string()),
+            zero_copy: setup.ports.iter().all(|port| port.zero_copy),
+            rootless: self.is_rootless,
+        }
+    }
+}
+
+impl Engine for Lab {
+    type Error = LabError;
+
+    fn run(
+        &mut self,
+        scenario: &Scenario,
+        seed: u64,
+        progress: &(dyn Fn(Duration) + Sync),
+    ) -> Result<Observation, LabError> {
+        self.check_host(scenario)?;
+        let (flows, iperf3) = (scenario.draw_flows(seed), iperf::version().ok());
+        let mut config = network::router_config(scenario, &flows, seed);
+        let claim = CoreClaim::for_router(&mut config)?;
+        let network = network::build(scenario, &config)?;
+        // On a thread of its own, whose choice of cores its processes inherit.
+        network.middle.run(|| {
+            Ok((|| {
+                claim.cores.avoid_workers()?;
+                let trial = Trial::prepare(&network, scenario, &flows)?;
+                let (sender, samples) = mpsc::sync_channel(SAMPLE_BACKLOG);
+                let mut options = Options::default();
+                options.samples = Some(sender);
+                let router = self.start_router(&network, &config, options)?;
+                let host = Host { iperf3, ..self.host(router.setup()) };
+                let seen =
+                    trial.run(router, &Surroundings { samples, interrupted: &self.interrupted, progress })?;
+                Ok(Observation { host, ..seen })
+            })())
+        })?
+    }
+}
+
+/// Root in a container may make namespaces and still be refused BPF or locked memory.
+fn xdp_is_permitted() -> Result<bool, LabError> {
+    let network = Dumbbell::new(1500).map_err(LabError::NotPermitted)?;
+    let config = RouterConfig::bridge(
+        [Dumbbell::LEFT_PORT, Dumbbell::RIGHT_PORT].map(|port| (port, Default::default())),
+    );
+    match network.middle.run(|| Ok(Router::start(&config, Options::default())))? {
+        Ok(_) => Ok(true),
+        Err(RouterError::NotPermitted { .. } | RouterError::CannotLockMemory { .. }) => Ok(false),
+        // A kernel without AF_XDP or BPF.
+        Err(RouterError::System { cause, .. })
+            if matches!(cause.raw_os_error(), Some(libc::EAFNOSUPPORT | libc::ENOSYS)) =>
+        {
+            Ok(false)
+        }
+        Err(error) => Err(error.into()),
     }
 }

@@ -3,6 +3,10 @@
 use std::io;
 use std::net::Ipv4Addr;
 
+use narrows_aqm::LinkConfig;
+use narrows_aqm::units::QueueLength;
+use narrows_router::RouterConfig;
+
 use super::{Links, Namespace};
 
 /// Three namespaces in a row, joined by two veth pairs. Nothing crosses until a router runs.
@@ -47,4 +51,32 @@ impl Dumbbell {
         }
         Ok(Self { left, middle, right })
     }
+
+    /// A network for this router, whose hosts add no limits and no merging of their own.
+    pub(crate) fn for_experiments(config: &RouterConfig) -> io::Result<Self> {
+        let links = || config.ports.0.iter().map(|(_, link)| link);
+        let frame_bytes = links().next_back().map_or(0, LinkConfig::packet_bytes);
+        let network = Self::new(frame_bytes.saturating_sub(ETHERNET_HEADER_BYTES) as u32)?;
+        let rtt_s: f64 = links().map(|link| link.longest_delay().seconds()).sum();
+        let path_bytes: f64 = links().map(|link| held_bytes(link, rtt_s)).sum();
+        // The kernel charges far more than a packet's bytes, and a sender overshoots in slow start.
+        let most_bytes = (8.0 * path_bytes).clamp(32e6, 1e9) as u64;
+        for host in [&network.left, &network.right] {
+            Links::of(host)?.make_plain(Self::HOST_INTERFACE)?;
+            host.set_sysctl("ipv4/tcp_wmem", &format!("4096 131072 {most_bytes}"))?;
+            host.set_sysctl("ipv4/tcp_rmem", &format!("4096 {most_bytes} {most_bytes}"))?;
+            // Otherwise a flow whose SYN the AQM drops goes on without ECN.
+            host.set_sysctl("ipv4/tcp_ecn_fallback", "0")?;
+        }
+        Ok(network)
+    }
+}
+
+const ETHERNET_HEADER_BYTES: u64 = 14;
+
+/// What fills a link's buffer, and the round trip at its highest rate.
+fn held_bytes(link: &LinkConfig, rtt_s: f64) -> f64 {
+    let (bytes_per_s, packet_bytes) = (link.peak_bytes_per_s().unwrap_or(0.0), link.packet_bytes() as f64);
+    let buffer = link.effective().ok().and_then(|link| link.buffer).unwrap_or(QueueLength::Packets(0.0));
+    bytes_per_s * rtt_s + buffer.packets(bytes_per_s / packet_bytes, packet_bytes) * packet_bytes
 }

@@ -5,7 +5,6 @@ use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd};
 
 use narrows_router::netlink::Netlink;
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use netlink_packet_route::link::{
     InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags, LinkInfo, LinkMessage,
@@ -16,7 +15,7 @@ use super::Namespace;
 
 /// The interfaces of one namespace.
 #[derive(Debug)]
-pub struct Links(Netlink);
+pub struct Links(pub(super) Netlink);
 
 impl Links {
     /// The interfaces of `namespace`.
@@ -32,7 +31,7 @@ impl Links {
             vec![LinkInfo::Kind(InfoKind::Veth), LinkInfo::Data(InfoData::Veth(InfoVeth::Peer(far_end)))];
         let mut near_end = named(name);
         near_end.attributes.push(LinkAttribute::LinkInfo(kind));
-        self.0.request(RouteNetlinkMessage::NewLink(near_end), NLM_F_CREATE | NLM_F_EXCL).map(drop)
+        self.create(RouteNetlinkMessage::NewLink(near_end))
     }
 
     /// Sets an interface's MTU and brings it up.
@@ -40,6 +39,16 @@ impl Links {
         let mut link = named(name);
         (link.header.flags, link.header.change_mask) = (LinkFlags::Up, LinkFlags::Up);
         link.attributes.push(LinkAttribute::Mtu(mtu));
+        self.0.request(RouteNetlinkMessage::SetLink(link), 0).map(drop)
+    }
+
+    /// Makes an interface send single segments and no ARP, which an AQM could drop. Without ARP it
+    /// addresses frames to itself, so all such interfaces share one address.
+    pub fn make_plain(&mut self, name: &str) -> io::Result<()> {
+        let mut link = named(name);
+        (link.header.flags, link.header.change_mask) = (LinkFlags::Noarp, LinkFlags::Noarp);
+        link.attributes
+            .extend([LinkAttribute::Address(vec![2, 0, 0, 0, 0, 1]), LinkAttribute::GsoMaxSegs(1)]);
         self.0.request(RouteNetlinkMessage::SetLink(link), 0).map(drop)
     }
 
@@ -51,7 +60,7 @@ impl Links {
         message.header.flags = AddressHeaderFlags::Nodad;
         message.header.index = self.get(name)?.header.index;
         message.attributes = vec![AddressAttribute::Local(address), AddressAttribute::Address(address)];
-        self.0.request(RouteNetlinkMessage::NewAddress(message), NLM_F_CREATE | NLM_F_EXCL).map(drop)
+        self.create(RouteNetlinkMessage::NewAddress(message))
     }
 
     /// The kernel's count of the packets that an interface has received.
@@ -63,7 +72,7 @@ impl Links {
         count.ok_or_else(|| io::Error::other(format!("{name} has no counters")))
     }
 
-    fn get(&mut self, name: &str) -> io::Result<LinkMessage> {
+    pub(super) fn get(&mut self, name: &str) -> io::Result<LinkMessage> {
         match self.0.request(RouteNetlinkMessage::GetLink(named(name)), 0)?.pop() {
             Some(RouteNetlinkMessage::NewLink(link)) => Ok(link),
             _ => Err(io::ErrorKind::NotFound.into()),

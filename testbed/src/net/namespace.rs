@@ -14,7 +14,9 @@ use std::thread;
 use nix::sched::{CloneFlags, setns, unshare};
 use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::{Signal, kill};
-use nix::unistd::{Pid, getpid, getppid};
+use nix::unistd::{Pid, getpid, getppid, setgid, setgroups, setuid};
+
+use super::Caller;
 
 /// A network namespace.
 #[derive(Clone, Debug)]
@@ -53,16 +55,36 @@ impl Namespace {
     /// A command that runs inside, with no input. The kernel kills it when the *thread* that spawned
     /// it ends, and Ctrl-C does not reach it.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command = self.command_for(program, None);
+        command.stdin(Stdio::null()).process_group(0);
+        command
+    }
+
+    /// Likewise, but sharing this process's terminal, and as the user `caller` if there is one.
+    pub(crate) fn command_for(&self, program: impl AsRef<OsStr>, caller: Option<&Caller>) -> Command {
         let (namespace, parent) = (self.clone(), getpid());
         let mut command = Command::new(program);
-        command.stdin(Stdio::null()).process_group(0);
+        let account = caller.and_then(Caller::account);
+        if let Some(account) = &account {
+            command
+                .env("HOME", &account.home)
+                .env("USER", &account.name)
+                .env("LOGNAME", &account.name)
+                .env("SHELL", &account.shell);
+        }
+        let identity =
+            caller.map(|caller| (caller.clone(), account.map_or_else(Vec::new, |account| account.groups)));
         let enter = move || {
             setns(&namespace, CloneFlags::CLONE_NEWNET)?;
+            if let Some((caller, groups)) = &identity {
+                setgroups(groups).and_then(|()| setgid(caller.gid)).and_then(|()| setuid(caller.uid))?;
+            }
+            // Last, because a change of user clears it.
             set_pdeathsig(Signal::SIGKILL)?;
             // The parent may have died just before that was set.
             if getppid() == parent { Ok(()) } else { Err(nix::Error::ESRCH.into()) }
         };
-        // SAFETY: `enter` makes three system calls and neither allocates nor locks, as a forked child must not.
+        // SAFETY: `enter` only makes system calls. It neither allocates nor locks, as a forked child must not.
         unsafe { command.pre_exec(enter) };
         command
     }

@@ -1,7 +1,7 @@
 //! Sends and receives whole Ethernet frames.
 
 use std::io::{self, IoSliceMut};
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::time::{Duration, SystemTime};
 
 use nix::errno::Errno;
@@ -55,17 +55,24 @@ impl RawSocket {
 
     /// The next frame's length and the kernel's time for its arrival, or `None` if none came.
     pub fn receive(&self, buffer: &mut [u8]) -> io::Result<Option<(usize, SystemTime)>> {
-        let (mut parts, mut control) = ([IoSliceMut::new(buffer)], nix::cmsg_space!(TimeSpec));
-        let message =
-            match recvmsg::<()>(self.0.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty()) {
-                Err(Errno::EAGAIN) => return Ok(None),
-                outcome => outcome?,
-            };
-        match message.cmsgs()?.next() {
-            Some(ControlMessageOwned::ScmTimestampns(time)) => {
-                Ok(Some((message.bytes, SystemTime::UNIX_EPOCH + Duration::from(time))))
-            }
-            _ => Err(io::Error::other("a frame came without its time")),
+        receive_stamped(self.0.as_fd(), buffer)
+    }
+}
+
+/// A datagram from a socket that has timestamps on, or `None` if there is none.
+pub(crate) fn receive_stamped(
+    socket: BorrowedFd,
+    buffer: &mut [u8],
+) -> io::Result<Option<(usize, SystemTime)>> {
+    let (mut parts, mut control) = ([IoSliceMut::new(buffer)], nix::cmsg_space!(TimeSpec));
+    let message = match recvmsg::<()>(socket.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty()) {
+        Err(Errno::EAGAIN) => return Ok(None),
+        outcome => outcome?,
+    };
+    match message.cmsgs()?.next() {
+        Some(ControlMessageOwned::ScmTimestampns(time)) => {
+            Ok(Some((message.bytes, SystemTime::UNIX_EPOCH + Duration::from(time))))
         }
+        _ => Err(io::Error::other("a frame came without its time")),
     }
 }

@@ -59,28 +59,35 @@ pub fn set_transmit_budget(socket: BorrowedFd, frames: u32) -> io::Result<()> {
 
 pub fn is_zero_copy(socket: BorrowedFd) -> io::Result<bool> {
     // `struct xdp_options` is one 32-bit word.
-    let [a, b, c, d, ..] = xdp_option(socket, libc::XDP_OPTIONS)?[0].to_ne_bytes();
+    let [a, b, c, d, ..] = get_option(socket, libc::SOL_XDP, libc::XDP_OPTIONS)?[0].to_ne_bytes();
     Ok(u32::from_ne_bytes([a, b, c, d]) & libc::XDP_OPTIONS_ZEROCOPY != 0)
 }
 
 /// Frames dropped for want of a buffer or of room in the ring, or for being too long.
 pub fn receive_drops(socket: BorrowedFd) -> io::Result<u64> {
     // `struct xdp_statistics`.
-    let [dropped, _, _, ring_full, _, _] = xdp_option(socket, libc::XDP_STATISTICS)?;
+    let [dropped, _, _, ring_full, _, _] = get_option(socket, libc::SOL_XDP, libc::XDP_STATISTICS)?;
     Ok(dropped + ring_full)
 }
 
-fn xdp_option(socket: BorrowedFd, option: i32) -> io::Result<[u64; 6]> {
+/// The frames that a packet socket has had no room for since the last call.
+pub fn take_packet_drops(socket: BorrowedFd) -> io::Result<u64> {
+    // `struct tpacket_stats` is two 32-bit words: packets, then drops.
+    let [.., a, b, c, d] = get_option(socket, libc::SOL_PACKET, libc::PACKET_STATISTICS)?[0].to_ne_bytes();
+    Ok(u32::from_ne_bytes([a, b, c, d]).into())
+}
+
+fn get_option(socket: BorrowedFd, level: i32, option: i32) -> io::Result<[u64; 6]> {
     let mut value = [0; 6];
     let mut length = size_of_val(&value) as libc::socklen_t;
     // SAFETY: the kernel writes at most `length` bytes, and any bytes are valid integers.
     Errno::result(unsafe {
-        libc::getsockopt(socket.as_raw_fd(), libc::SOL_XDP, option, value.as_mut_ptr().cast(), &mut length)
+        libc::getsockopt(socket.as_raw_fd(), level, option, value.as_mut_ptr().cast(), &mut length)
     })?;
     Ok(value)
 }
 
-fn set_option<T>(socket: BorrowedFd, level: i32, option: i32, value: &T) -> io::Result<()> {
+pub fn set_option<T>(socket: BorrowedFd, level: i32, option: i32, value: &T) -> io::Result<()> {
     let (pointer, length) = (std::ptr::from_ref(value).cast(), size_of::<T>() as libc::socklen_t);
     // SAFETY: the kernel only reads, and no more than the `length` bytes that `value` has.
     Errno::result(unsafe { libc::setsockopt(socket.as_raw_fd(), level, option, pointer, length) })?;

@@ -1,0 +1,12 @@
+# RFC 7928, section 8.2.5.
+# The path and the buffer hold S = 165 packets, and the levels are 0.036, 0.081 and 0.114 S flows.
+title: "RFC 7928: mild, medium, heavy, then mild congestion, 20 s each"
+duration: 100s
+warmup: 20s
+link: { rate: 10mbit, buffer: 100ms }
+flows:
+  - { name: mild, tcp: reno, count: 6, rtt: 100ms, start: 0s..2s }
+  - { name: medium, tcp: reno, count: 7, rtt: 100ms, start: 40s, stop: 80s }
+  - { name: heavy, tcp: reno, count: 6, rtt: 100ms, start: 60s, stop: 80s }
+vary:
+  link.aqm: [taildrop, red, pi, pid, vrc, ered]

@@ -1,0 +1,31 @@
+//! Keeps the workers of two labs from spinning on one core.
+
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+
+use narrows_router::{Cores, Poll, RouterConfig, RouterError};
+
+pub(crate) struct CoreClaim {
+    pub cores: Cores,
+    /// An abstract socket's name is a lock that every user can take, and that ends with its holder.
+    _lock: Option<UnixDatagram>,
+}
+
+impl CoreClaim {
+    /// Gives `config` the last core that no other lab has, leaving the first for the traffic. If there
+    /// is none, the worker shares one, and sleeps when it can.
+    pub fn for_router(config: &mut RouterConfig) -> Result<Self, RouterError> {
+        let by_default = Cores::split(None)?;
+        let mut candidates =
+            by_default.others().iter().chain(by_default.workers()).skip(1).collect::<Vec<_>>();
+        candidates.retain(|&core| Some(core) != by_default.others().first());
+        let lock = |core: usize| {
+            SocketAddr::from_abstract_name(format!("narrows-core-{core}"))
+                .and_then(|name| UnixDatagram::bind_addr(&name))
+        };
+        let claimed = candidates.into_iter().rev().find_map(|&core| Some((core as u32, lock(core).ok()?)));
+        config.cores = claimed.as_ref().map(|&(core, _)| vec![core]);
+        config.poll = if claimed.is_some() { Poll::Spin } else { Poll::Sleep };
+        Ok(Self { cores: Cores::split(config.cores.as_deref())?, _lock: claimed.map(|(_, lock)| lock) })
+    }
+}

@@ -1,0 +1,94 @@
+//! The lab's network, and the router's settings for it.
+//!
+//! Each group of flows has a pair of addresses, whose routes carry its TCP settings. Each flow has a
+//! port, by which the router knows its delay. Clients are always on the left.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, SocketAddrV4};
+use std::ops::RangeInclusive;
+
+use narrows_aqm::LinkConfig;
+use narrows_aqm::rules::DelayRule;
+use narrows_router::RouterConfig;
+
+use crate::net::{Dumbbell, Links, TcpSettings};
+use crate::scenario::{Direction, Flow, Scenario, Traffic};
+
+pub(super) const MOST_FLOWS: u16 = 2000;
+const IPERF_PORTS: RangeInclusive<u16> = 10_000..=10_000 + MOST_FLOWS;
+const FIRST_OTHER_PORT: u16 = 20_000;
+const EPHEMERAL_PORTS: RangeInclusive<u16> = 32_768..=60_999;
+/// Joins the hosts directly.
+const SIDE_INTERFACE: &str = "side";
+
+/// A group's addresses on the left and on the right.
+pub(super) fn addresses(group: usize) -> [Ipv4Addr; 2] {
+    [1, 2].map(|host| Ipv4Addr::new(198, 19, group as u8, host))
+}
+
+/// A flow's ends on the left and on the right. A short transfer leaves the first port to the kernel.
+pub(super) fn ends(index: usize, flow: &Flow) -> [SocketAddrV4; 2] {
+    let first_port = if flow.traffic == Traffic::Bulk { *IPERF_PORTS.start() } else { FIRST_OTHER_PORT };
+    addresses(flow.group).map(|address| SocketAddrV4::new(address, first_port + index as u16))
+}
+
+pub(super) fn build(scenario: &Scenario, config: &RouterConfig) -> io::Result<Dumbbell> {
+    let network = Dumbbell::for_experiments(config)?;
+    Links::of(&network.left)?.add_veth(SIDE_INTERFACE, SIDE_INTERFACE, &network.right)?;
+    for (side, host) in [&network.left, &network.right].into_iter().enumerate() {
+        let mut links = Links::of(host)?;
+        links.make_plain(SIDE_INTERFACE)?;
+        links.bring_up(SIDE_INTERFACE, 1500)?;
+        // iperf3's control connections go round the bottleneck, so flows start and stop on time
+        // however congested it is.
+        links.divert_tcp(SIDE_INTERFACE, as_seen_from(side, [EPHEMERAL_PORTS, IPERF_PORTS]))?;
+        for (position, group) in scenario.flows.iter().enumerate() {
+            let pair = as_seen_from(side, addresses(position));
+            links.add_address(Dumbbell::HOST_INTERFACE, pair[0].into(), 32)?;
+            let (ecn, initial_window) = (group.ecn == Some(true), group.initial_window);
+            let tcp = TcpSettings { congestion_control: group.tcp.as_deref(), ecn, initial_window };
+            links.add_host_route(Dumbbell::HOST_INTERFACE, pair, &tcp)?;
+        }
+        // Routes ask for ECN; the host only accepts it.
+        host.set_sysctl("ipv4/tcp_ecn", "2")?;
+        // Otherwise one transfer would begin with what the last one learnt.
+        host.set_sysctl("ipv4/tcp_no_metrics_save", "1")?;
+        host.set_sysctl("ipv4/ping_group_range", &format!("{0} {0}", nix::unistd::getegid()))?;
+        for interface in ["all", SIDE_INTERFACE, Dumbbell::HOST_INTERFACE] {
+            host.set_sysctl(&format!("ipv4/conf/{interface}/rp_filter"), "0")?;
+        }
+    }
+    Ok(network)
+}
+
+/// Puts the host's own end first.
+fn as_seen_from<T>(side: usize, [left, right]: [T; 2]) -> [T; 2] {
+    if side == 0 { [left, right] } else { [right, left] }
+}
+
+pub(super) fn router_config(scenario: &Scenario, flows: &[Flow], seed: u64) -> RouterConfig {
+    let link = |direction: Direction| {
+        let rule = |rtt| DelayRule::new(scenario.one_way_delays(rtt)[direction as usize]);
+        let by_flow = flows.iter().enumerate().map(|(index, flow)| {
+            let mut rule = rule(flow.rtt);
+            rule.port = Some(ends(index, flow)[1].port().into());
+            rule
+        });
+        // For the probe, which takes the middle of a range.
+        let by_group = scenario.flows.iter().enumerate().map(|(position, group)| {
+            let mut rule = rule(group.rtt.unwrap_or_default().at(0.5));
+            rule.address = Some(IpAddr::from(addresses(position)[0]).into());
+            rule
+        });
+        let mut link: LinkConfig = scenario.link_in(direction);
+        link.packet = link.packet.or(scenario.link.packet);
+        link.delay_rules = Some(by_flow.chain(by_group).collect());
+        link
+    };
+    let mut config = RouterConfig::bridge([
+        (Dumbbell::LEFT_PORT, link(Direction::Reverse)),
+        (Dumbbell::RIGHT_PORT, link(Direction::Forward)),
+    ]);
+    config.seed = Some(seed);
+    config
+}

@@ -1,0 +1,83 @@
+//! The latency probe: ICMP echoes along each group's path in turn, timed by the kernel.
+
+use std::io;
+use std::net::{SocketAddrV4, UdpSocket};
+use std::os::fd::AsFd;
+use std::time::{Duration, SystemTime};
+
+use nix::sys::socket::{AddressFamily, SockFlag, SockProtocol, SockType, setsockopt, socket, sockopt};
+
+use super::clock::Clock;
+use super::network::addresses;
+use crate::net::{Dumbbell, ECT_0, receive_stamped};
+use crate::results::Probe;
+use crate::scenario::Scenario;
+
+const SHORTEST_INTERVAL_S: f64 = 0.05;
+/// On a slow link, probes are rarer, so that they take no more than this share of it.
+const SHARE_OF_LINK: f64 = 0.002;
+const FRAME_BYTES: f64 = 50.0;
+const ECHO_REQUEST: u8 = 8;
+
+pub(super) struct Prober {
+    /// Ping sockets, by group. They have a datagram socket's methods.
+    sockets: Vec<UdpSocket>,
+    interval: Duration,
+}
+
+impl Prober {
+    pub fn prepare(network: &Dumbbell, scenario: &Scenario) -> io::Result<Self> {
+        let open = |position: usize| {
+            let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
+            let socket =
+                UdpSocket::from(socket(AddressFamily::Inet, SockType::Datagram, flags, SockProtocol::Icmp)?);
+            socket.connect(SocketAddrV4::new(addresses(position)[1], 0))?;
+            setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
+            // It should meet the fate of its group's packets.
+            setsockopt(
+                &socket,
+                sockopt::Ipv4Tos,
+                &if scenario.flows[position].ecn == Some(true) { ECT_0 } else { 0 },
+            )?;
+            Ok(socket)
+        };
+        let links = scenario.reverse.iter().chain([&scenario.link]);
+        let slowest = links.filter_map(|link| link.nominal_bytes_per_s()).fold(f64::INFINITY, f64::min);
+        let interval =
+            Duration::from_secs_f64((FRAME_BYTES / (SHARE_OF_LINK * slowest)).max(SHORTEST_INTERVAL_S));
+        Ok(Self { sockets: network.left.run(|| (0..scenario.flows.len()).map(open).collect())?, interval })
+    }
+
+    /// Probes until the run is over.
+    pub fn run(&self, clock: &Clock) -> io::Result<Vec<Probe>> {
+        let (mut probes, mut sent_at) = (Vec::new(), Vec::new());
+        for (number, (group, socket)) in (0u32..).zip(self.sockets.iter().enumerate().cycle()) {
+            if !clock.wait_until(self.interval * number) {
+                break;
+            }
+            collect_replies(socket, &mut probes, &sent_at)?;
+            // The kernel fills in the identifier and the checksum.
+            let request = [[ECHO_REQUEST, 0, 0, 0, 0, 0, 0, 0], u64::from(number).to_be_bytes()].concat();
+            probes.push(Probe { time_s: clock.now().as_secs_f64(), group, rtt_ms: None });
+            sent_at.push(SystemTime::now());
+            socket.send(&request)?;
+        }
+        self.sockets.iter().try_for_each(|socket| collect_replies(socket, &mut probes, &sent_at))?;
+        // A probe that may still have been on its way is not a lost one.
+        let longest_s = probes.iter().filter_map(|probe| probe.rtt_ms).fold(100.0, f64::max) / 1e3;
+        let settled_s = clock.now().as_secs_f64() - 2.0 * longest_s;
+        probes.retain(|probe| probe.rtt_ms.is_some() || probe.time_s < settled_s);
+        Ok(probes)
+    }
+}
+
+fn collect_replies(socket: &UdpSocket, probes: &mut [Probe], sent_at: &[SystemTime]) -> io::Result<()> {
+    let mut reply = [0; 16];
+    while let Some((_, received_at)) = receive_stamped(socket.as_fd(), &mut reply)? {
+        let number = u128::from_be_bytes(reply) as u32 as usize;
+        if let Some((probe, &sent_at)) = probes.get_mut(number).zip(sent_at.get(number)) {
+            probe.rtt_ms = received_at.duration_since(sent_at).ok().map(|rtt| rtt.as_nanos() as f64 / 1e6);
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,271 @@
+//! One run, from its first flow to its last.
+
+use std::io;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::mpsc::Receiver;
+use std::thread::{self, Scope, ScopedJoinHandle};
+use std::time::Duration;
+
+use narrows_router::{Router, Sample, spreadsheet_text};
+
+use super::LabError;
+use super::bulk::BulkFlows;
+use super::clock::{Clock, PATIENCE};
+use super::network::ends;
+use super::probe::Prober;
+use super::transfers::TransferFlow;
+use super::udp::UdpFlow;
+use crate::net::Dumbbell;
+use crate::results::{FlowSample, Observation, Transfer};
+use crate::scenario::{Flow, Scenario, Traffic};
+
+const SHORTEST_SAMPLE_INTERVAL: Duration = Duration::from_millis(250);
+const MOST_FLOW_SAMPLES: u32 = 2000;
+const LEAST_UDP_SHARE: f64 = 0.98;
+
+/// A flow that a thread of the lab drives.
+enum Driven {
+    Udp(UdpFlow),
+    Transfers(TransferFlow),
+}
+
+/// In the order in which they happen when their times are equal.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Event {
+    Sample,
+    EndWarmup,
+    Stop(usize),
+    Start(usize),
+}
+
+/// A run whose endpoints are ready.
+pub(super) struct Trial<'a> {
+    scenario: &'a Scenario,
+    flows: &'a [Flow],
+    bulk: BulkFlows<'a>,
+    driven: Vec<(usize, Driven)>,
+    prober: Prober,
+}
+
+/// What a trial needs of its caller while it runs.
+pub(super) struct Surroundings<'a> {
+    pub samples: Receiver<Sample>,
+    pub interrupted: &'a AtomicBool,
+    pub progress: &'a (dyn Fn(Duration) + Sync),
+}
+
+impl<'a> Trial<'a> {
+    pub fn prepare(network: &Dumbbell, scenario: &'a Scenario, flows: &'a [Flow]) -> io::Result<Self> {
+        let bulk = BulkFlows::prepare(network, scenario, flows)?;
+        let mut driven = Vec::new();
+        for (index, flow) in flows.iter().enumerate() {
+            let ends = ends(index, flow);
+            match flow.traffic {
+                Traffic::Bulk => {}
+                Traffic::Transfers(size, pause) => {
+                    driven.push((
+                        index,
+                        Driven::Transfers(TransferFlow::prepare(
+                            network,
+                            ends[1],
+                            size.bytes(),
+                            pause.duration(),
+                        )?),
+                    ));
+                }
+                Traffic::Constant(rate) => {
+                    let (frame_bytes, ecn) =
+                        (scenario.link.packet_bytes(), scenario.flows[flow.group].ecn == Some(true));
+                    let overhead_bytes =
+                        scenario.link_in(flow.direction).overhead.unwrap_or_default().bytes();
+                    let pps = rate.bytes_per_s() / (frame_bytes + overhead_bytes) as f64;
+                    driven.push((
+                        index,
+                        Driven::Udp(UdpFlow::prepare(network, ends, flow.direction, ecn, frame_bytes, pps)?),
+                    ));
+                }
+            }
+        }
+        Ok(Self { scenario, flows, bulk, driven, prober: Prober::prepare(network, scenario)? })
+    }
+
+    /// Runs the traffic by the router's clock, and stops the router.
+    pub fn run(self, router: Router, around: &Surroundings) -> Result<Observation, LabError> {
+        let Self { scenario, flows, bulk, driven, prober } = self;
+        let clock = Clock::starting_at(router.started_at());
+        let received: Vec<_> = flows.iter().map(|_| AtomicU64::new(0)).collect();
+        let seen = Observation { least_rtt_ms: vec![None; flows.len()], ..Observation::default() };
+        let mut timeline = Timeline {
+            scenario,
+            flows,
+            bulk,
+            clock: &clock,
+            received: &received,
+            seen,
+            sampled: (Duration::ZERO, vec![0; flows.len()]),
+        };
+        let mut stopped = thread::scope(|scope| {
+            let running = clock.end_on_drop();
+            let probing = thread::Builder::new().spawn_scoped(scope, || prober.run(&clock))?;
+            let drivers = driven.iter().map(|(index, driven)| {
+                driven.spawn(scope, *index, &flows[*index], &clock, &received[*index])
+            });
+            let drivers = drivers.collect::<io::Result<Vec<_>>>()?;
+            timeline.play(&router, around)?;
+            drop(running);
+            let stopped = router.stop();
+            timeline.seen.series.probes = join(probing)?;
+            for (driver, (index, _)) in drivers.into_iter().zip(&driven) {
+                match join(driver) {
+                    Ok(transfers) => timeline.seen.series.transfers.extend(transfers),
+                    Err(error) => timeline.seen.faults.push(format!("flow {index} failed: {error}")),
+                }
+            }
+            Ok::<_, LabError>(stopped)
+        })?;
+        stopped.failure.take().map_or(Ok(()), Err)?;
+
+        timeline.take_samples(&around.samples);
+        let Timeline { mut bulk, mut seen, .. } = timeline;
+        (0..flows.len()).try_for_each(|index| bulk.stop(index))?;
+        bulk.conclude(&mut seen);
+        let mut port = |name| stopped.summary.ports.remove(name).unwrap_or_default();
+        (seen.link, seen.reverse) = (port(Dumbbell::RIGHT_PORT), port(Dumbbell::LEFT_PORT));
+        Ok(seen)
+    }
+}
+
+fn join<T>(thread: ScopedJoinHandle<T>) -> T {
+    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}
+
+impl Driven {
+    fn spawn<'scope>(
+        &'scope self,
+        scope: &'scope Scope<'scope, '_>,
+        index: usize,
+        flow: &'scope Flow,
+        clock: &'scope Clock,
+        received: &'scope AtomicU64,
+    ) -> io::Result<ScopedJoinHandle<'scope, io::Result<Vec<Transfer>>>> {
+        match self {
+            Self::Transfers(transfers) => thread::Builder::new()
+                .spawn_scoped(scope, move || transfers.run(index, flow, clock, received)),
+            Self::Udp(udp) => {
+                thread::Builder::new().spawn_scoped(scope, || udp.receive(clock, received))?;
+                thread::Builder::new().spawn_scoped(scope, || match udp.send(flow, clock)? {
+                    share if share >= LEAST_UDP_SHARE => Ok(Vec::new()),
+                    share => Err(io::Error::other(format!(
+                        "this machine sent only {:.0}% of its UDP rate",
+                        100.0 * share
+                    ))),
+                })
+            }
+        }
+    }
+}
+
+struct Timeline<'a> {
+    scenario: &'a Scenario,
+    flows: &'a [Flow],
+    bulk: BulkFlows<'a>,
+    clock: &'a Clock,
+    /// Each flow's payload since the start.
+    received: &'a [AtomicU64],
+    seen: Observation,
+    /// The time of the last flow sample, and `received` then.
+    sampled: (Duration, Vec<u64>),
+}
+
+impl Timeline<'_> {
+    fn events(&self) -> Vec<(Duration, Event)> {
+        let duration = self.scenario.duration().duration();
+        let interval = SHORTEST_SAMPLE_INTERVAL.max(duration / MOST_FLOW_SAMPLES);
+        let times = (1..).map(|step| interval * step).take_while(|&time| time < duration).chain([duration]);
+        let mut events: Vec<_> = times.map(|time| (time, Event::Sample)).collect();
+        events.push((self.scenario.warmup().duration(), Event::EndWarmup));
+        for (index, flow) in self.flows.iter().enumerate() {
+            events.push((flow.start.duration(), Event::Start(index)));
+            events.extend(
+                (flow.stop.duration() < duration).then_some((flow.stop.duration(), Event::Stop(index))),
+            );
+        }
+        events.sort();
+        events
+    }
+
+    fn play(&mut self, router: &Router, around: &Surroundings) -> Result<(), LabError> {
+        let mut at_warmup = Vec::new();
+        for moment in self.events().chunk_by(|a, b| a.0 == b.0) {
+            let time = moment[0].0;
+            loop {
+                if around.interrupted.load(Ordering::Relaxed) {
+                    return Err(LabError::Interrupted);
+                }
+                if self.clock.now() >= time || !router.is_running() {
+                    break;
+                }
+                self.take_samples(&around.samples);
+                (around.progress)(self.clock.now());
+                self.clock.wait_until(time.min(self.clock.now() + PATIENCE));
+            }
+            if !router.is_running() {
+                break;
+            }
+            // A flow's socket goes when it stops, so it is read first.
+            if !matches!(moment[0].1, Event::Start(_)) {
+                self.bulk.refresh(self.received)?;
+            }
+            for &(_, event) in moment {
+                match event {
+                    Event::Sample => self.sample_flows(time),
+                    Event::EndWarmup => {
+                        router.restart_statistics();
+                        at_warmup = self.totals();
+                    }
+                    Event::Stop(index) => self.bulk.stop(index)?,
+                    Event::Start(index) => self.bulk.start(index),
+                }
+            }
+        }
+        self.seen.received_bytes =
+            self.totals().into_iter().zip(at_warmup).map(|(total, before)| total - before).collect();
+        Ok(())
+    }
+
+    fn totals(&self) -> Vec<u64> {
+        self.received.iter().map(|bytes| bytes.load(Ordering::Relaxed)).collect()
+    }
+
+    fn sample_flows(&mut self, time: Duration) {
+        let totals = self.totals();
+        let (since, before) = &self.sampled;
+        for (index, flow) in self.flows.iter().enumerate() {
+            if flow.start.duration() < time && flow.stop.duration() > *since {
+                let sender = self.bulk.sender(index);
+                self.seen.series.flows.push(FlowSample {
+                    time_s: time.as_secs_f64(),
+                    flow: index,
+                    name: spreadsheet_text(
+                        self.scenario.flows[flow.group].name.as_deref().unwrap_or_default(),
+                    ),
+                    goodput_mbit_s: (totals[index] - before[index]) as f64 * 8.0
+                        / (time - *since).as_micros().max(1) as f64,
+                    window_packets: sender.map(|info| info.snd_cwnd),
+                    rtt_ms: sender.map(|info| f64::from(info.rtt) / 1e3),
+                });
+            }
+        }
+        self.sampled = (time, totals);
+    }
+
+    fn take_samples(&mut self, samples: &Receiver<Sample>) {
+        for mut sample in samples.try_iter() {
+            let is_forward = sample.port == Dumbbell::RIGHT_PORT;
+            if is_forward || sample.rate_mbit_s.is_some() {
+                sample.port = if is_forward { "link" } else { "reverse" }.to_owned();
+                self.seen.series.link.push(sample);
+            }
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! IPv4 routes and routing rules.
+
+use std::io;
+use std::net::Ipv4Addr;
+use std::ops::RangeInclusive;
+
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
+use netlink_packet_route::route::{
+    RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteMetric, RouteProtocol, RouteScope,
+    RouteType,
+};
+use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleMessage, RulePortRange};
+use netlink_packet_route::{AddressFamily, IpProtocol, RouteNetlinkMessage};
+
+use super::Links;
+
+const SIDE_TABLE: u8 = 100;
+const FEATURE_ECN: u32 = 1;
+
+/// How TCP behaves on a route. Set there, it holds from the first SYN and needs no privilege.
+pub(crate) struct TcpSettings<'a> {
+    pub congestion_control: Option<&'a str>,
+    pub ecn: bool,
+    pub initial_window: Option<u16>,
+}
+
+impl Links {
+    /// Routes from one address to one other.
+    pub(crate) fn add_host_route(
+        &mut self,
+        interface: &str,
+        [from, to]: [Ipv4Addr; 2],
+        tcp: &TcpSettings,
+    ) -> io::Result<()> {
+        let metrics = [
+            tcp.congestion_control.map(|name| RouteMetric::CcAlgo(name.to_owned())),
+            Some(RouteMetric::Features(if tcp.ecn { FEATURE_ECN } else { 0 })),
+            tcp.initial_window.map(|packets| RouteMetric::InitCwnd(packets.into())),
+        ];
+        let mut route = self.route_by(interface, RouteHeader::RT_TABLE_MAIN)?;
+        route.header.destination_prefix_length = 32;
+        route.attributes.extend([
+            RouteAttribute::Destination(RouteAddress::Inet(to)),
+            RouteAttribute::PrefSource(RouteAddress::Inet(from)),
+            RouteAttribute::Metrics(metrics.into_iter().flatten().collect()),
+        ]);
+        self.create(RouteNetlinkMessage::NewRoute(route))
+    }
+
+    /// Sends TCP between these source and destination ports by `interface`, whatever its addresses.
+    pub(crate) fn divert_tcp(
+        &mut self,
+        interface: &str,
+        [from, to]: [RangeInclusive<u16>; 2],
+    ) -> io::Result<()> {
+        let route = self.route_by(interface, SIDE_TABLE)?;
+        self.create(RouteNetlinkMessage::NewRoute(route))?;
+        let range = |ports: RangeInclusive<u16>| RulePortRange { start: *ports.start(), end: *ports.end() };
+        let mut rule = RuleMessage::default();
+        (rule.header.family, rule.header.table, rule.header.action) =
+            (AddressFamily::Inet, SIDE_TABLE, RuleAction::ToTable);
+        rule.attributes = vec![
+            RuleAttribute::IpProtocol(IpProtocol::Tcp),
+            RuleAttribute::SourcePortRange(range(from)),
+            RuleAttribute::DestinationPortRange(range(to)),
+        ];
+        self.create(RouteNetlinkMessage::NewRule(rule))
+    }
+
+    fn route_by(&mut self, interface: &str, table: u8) -> io::Result<RouteMessage> {
+        let mut route = RouteMessage::default();
+        let header = &mut route.header;
+        (header.address_family, header.table, header.protocol) =
+            (AddressFamily::Inet, table, RouteProtocol::Static);
+        (header.scope, header.kind) = (RouteScope::Link, RouteType::Unicast);
+        route.attributes.push(RouteAttribute::Oif(self.get(interface)?.header.index));
+        Ok(route)
+    }
+
+    pub(super) fn create(&mut self, message: RouteNetlinkMessage) -> io::Result<()> {
+        self.0.request(message, NLM_F_CREATE | NLM_F_EXCL).map(drop)
+    }
+}

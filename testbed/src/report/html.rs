@@ -1,0 +1,123 @@
+//! The page's text and tables. Whatever came from a file passes through [`escape`].
+
+use super::{Entry, METRICS};
+use crate::results::{GroupResult, Host, Results, Run, Times};
+
+pub(super) fn escape(text: &str) -> String {
+    let pairs = [('&', "&amp;"), ('<', "&lt;"), ('>', "&gt;"), ('"', "&quot;"), ('\'', "&#39;")];
+    pairs.iter().fold(text.to_owned(), |text, &(plain, escaped)| text.replace(plain, escaped))
+}
+
+pub(super) fn page(title: &str, body: &str) -> String {
+    let (title, style) = (escape(title), include_str!("style.css"));
+    format!(
+        "<!doctype html>\n<html lang=\"en\">\n<head>\n<meta charset=\"utf-8\">\n\
+         <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
+         <title>{title}</title>\n<style>\n{style}</style>\n</head>\n<body>\n<h1>{title}</h1>\n{body}</body>\n</html>\n"
+    )
+}
+
+pub(super) fn note(text: &str) -> String {
+    format!("<p class=\"note\">{}</p>\n", escape(text))
+}
+
+fn table(header: impl Iterator<Item = String>, rows: impl Iterator<Item = Vec<String>>) -> String {
+    let row = |tag: &str, cells: Vec<String>| {
+        format!(
+            "<tr>{}</tr>\n",
+            cells.iter().map(|cell| format!("<{tag}>{}</{tag}>", escape(cell))).collect::<String>()
+        )
+    };
+    let body: String = rows.map(|cells| row("td", cells)).collect();
+    format!("<div class=\"scroll\"><table>\n{}{body}</table></div>\n", row("th", header.collect()))
+}
+
+pub(super) fn case_table(entries: &[Entry]) -> String {
+    let header = ["Case".to_owned(), "Valid runs".to_owned()]
+        .into_iter()
+        .chain(METRICS.iter().map(|metric| metric.heading()));
+    let row = |Entry { label, summary, .. }: &Entry| {
+        let figures = METRICS.iter().map(|metric| summary.show(metric.key, metric.scale, metric.decimals));
+        [label.clone(), format!("{} of {}", summary.valid_runs, summary.runs)]
+            .into_iter()
+            .chain(figures)
+            .collect()
+    };
+    table(header, entries.iter().map(row))
+        + &note(
+            "Figures leave out the warm-up. With repeats they are means over the valid runs (or over all, if none is valid), ± a 95% confidence interval.",
+        )
+}
+
+pub(super) fn group_table(run: &Run) -> String {
+    let header = [
+        "Flows",
+        "Goodput (Mbit/s)",
+        "Probe, least (ms)",
+        "Probe, median (ms)",
+        "Probe, p99 (ms)",
+        "Probes lost (%)",
+        "Transfer, median (ms)",
+        "Transfer, p99 (ms)",
+    ];
+    let row = |group: &GroupResult| {
+        let shown = |value: Option<f64>| value.map_or_else(|| "-".to_owned(), |value| format!("{value:.1}"));
+        let of = |times: &Option<Times>, pick: fn(&Times) -> f64| shown(times.as_ref().map(pick));
+        vec![
+            group.name.clone(),
+            format!("{:.2}", group.goodput_mbit_s),
+            of(&group.probe, |times| times.min_ms),
+            of(&group.probe, |times| times.p50_ms),
+            of(&group.probe, |times| times.p99_ms),
+            shown(group.probe_loss_rate.map(|share| 100.0 * share)),
+            of(&group.transfers, |times| times.p50_ms),
+            of(&group.transfers, |times| times.p99_ms),
+        ]
+    };
+    table(header.into_iter().map(str::to_owned), run.groups.iter().map(row))
+}
+
+pub(super) fn warnings(entries: &[Entry]) -> String {
+    let runs = entries.iter().flat_map(|entry| entry.runs.iter().map(move |run| (entry, run)));
+    let item = |(entry, run): (&Entry, &Run)| {
+        let verdict = if run.valid { "" } else { "<span class=\"invalid\">Invalid.</span> " };
+        let text = escape(&format!("{}, seed {}: {}", entry.label, run.seed, run.warnings.join(". ")));
+        format!("<li>{verdict}{text}</li>\n")
+    };
+    let items: String = runs.filter(|(_, run)| !run.valid || !run.warnings.is_empty()).map(item).collect();
+    if items.is_empty() { String::new() } else { format!("<h2>Warnings</h2>\n<ul>\n{items}</ul>\n") }
+}
+
+/// Where a folder's runs came from.
+pub(super) fn provenance(origin: &str, results: &Results) -> String {
+    let mut hosts: Vec<_> = results.runs.iter().map(|run| describe(&run.host)).collect();
+    hosts.sort();
+    hosts.dedup();
+    let Results { name, engine, planned_runs, .. } = results;
+    let line = format!(
+        "{origin}{name}: {} of {planned_runs} runs, by the {engine} engine, on {}.",
+        results.runs.len(),
+        hosts.join("; and ")
+    );
+    format!(
+        "{}<details><summary>Its scenario, as written</summary><pre>{}</pre></details>\n",
+        note(&line),
+        escape(&results.source)
+    )
+}
+
+fn describe(host: &Host) -> String {
+    let copying = if host.zero_copy { "zero-copy" } else { "copy mode" };
+    let ports = match &host.xdp_mode {
+        Some(mode) => Some(format!("{mode} XDP in {copying}")),
+        None => host.driver.as_ref().map(|driver| format!("{driver} sockets")),
+    };
+    let parts = [
+        Some(format!("narrows {}", host.narrows)),
+        host.kernel.as_ref().map(|release| format!("Linux {release}")),
+        host.iperf3.as_ref().map(|version| format!("iperf3 {version}")),
+        ports,
+        host.rootless.then(|| "without root".to_owned()),
+    ];
+    parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+}

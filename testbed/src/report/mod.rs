@@ -1,0 +1,207 @@
+//! One self-contained page from one or more folders of results.
+
+mod chart;
+mod comparison;
+mod html;
+mod over_time;
+
+use std::path::{Path, PathBuf};
+
+use chart::{Chart, Point};
+
+use crate::results::{CaseSummary, Folder, FolderError, Results, Run, labels, write_atomically};
+
+/// Later cases' plots over time start folded.
+const OPEN_CASES: usize = 6;
+
+struct Metric {
+    key: &'static str,
+    name: &'static str,
+    unit: &'static str,
+    scale: f64,
+    decimals: usize,
+    /// Whether it gets a curve over each varied key.
+    is_plotted: bool,
+}
+
+impl Metric {
+    const fn new(
+        key: &'static str,
+        name: &'static str,
+        unit: &'static str,
+        decimals: usize,
+        is_plotted: bool,
+    ) -> Self {
+        Self {
+            key,
+            name,
+            unit,
+            scale: if matches!(unit.as_bytes(), b"%") { 100.0 } else { 1.0 },
+            decimals,
+            is_plotted,
+        }
+    }
+
+    fn heading(&self) -> String {
+        format!("{} ({})", self.name, self.unit)
+    }
+}
+
+const METRICS: [Metric; 9] = [
+    Metric::new("goodput_mbit_s", "Goodput", "Mbit/s", 2, true),
+    Metric::new("utilisation", "Utilisation", "%", 1, false),
+    Metric::new("queue_mean_packets", "Mean queue", "packets", 1, true),
+    Metric::new("queue_sd_packets", "Queue deviation", "packets", 1, true),
+    Metric::new("delay_mean_ms", "Mean delay", "ms", 1, true),
+    Metric::new("delay_p99_ms", "Delay, p99", "ms", 1, false),
+    Metric::new("mark_rate", "Marks", "%", 2, true),
+    Metric::new("drop_rate", "Drops", "%", 2, true),
+    Metric::new("jain_index", "Jain's index", "0 to 1", 3, false),
+];
+
+/// One case of one folder.
+struct Entry {
+    /// Its folder, if the report has several, as the start of a label.
+    origin: String,
+    label: String,
+    summary: CaseSummary,
+    runs: Vec<Run>,
+    /// From its first trusted run, as are the plots over time.
+    delay_distribution: Vec<Point>,
+    over_time: Vec<(&'static str, Chart)>,
+    /// From all its trusted runs.
+    delay_and_goodput: Vec<Point>,
+}
+
+impl Entry {
+    fn trusted_runs(&self) -> Vec<&Run> {
+        CaseSummary::trusted(&self.runs.iter().collect::<Vec<_>>())
+    }
+}
+
+fn entries(origin: &str, folder: &Folder, results: &Results) -> Result<Vec<Entry>, FolderError> {
+    let mut entries = Vec::new();
+    for (summary, label) in results.cases.iter().zip(labels(results.cases.iter().map(|case| &case.settings)))
+    {
+        let runs = results.runs_with(&summary.settings);
+        let (mut delay_distribution, mut over_time, mut delay_and_goodput) =
+            (Vec::new(), Vec::new(), Vec::new());
+        for (position, run) in CaseSummary::trusted(&runs).into_iter().enumerate() {
+            let series = folder.series(run)?;
+            delay_and_goodput.extend(comparison::delay_and_goodput(run, &series));
+            if position == 0 {
+                delay_distribution =
+                    series.delays.iter().map(|point| (point.delay_ms, point.percentile)).collect();
+                over_time = over_time::charts(run, &series);
+            }
+        }
+        let (origin, label, runs) =
+            (origin.to_owned(), format!("{origin}{label}"), runs.into_iter().cloned().collect());
+        entries.push(Entry {
+            origin,
+            label,
+            summary: summary.clone(),
+            runs,
+            delay_distribution,
+            over_time,
+            delay_and_goodput,
+        });
+    }
+    Ok(entries)
+}
+
+fn write(path: PathBuf, text: &str) -> Result<(), FolderError> {
+    write_atomically(&path, text.as_bytes()).map_err(|error| FolderError::Unwritable(path, error))
+}
+
+/// A page, and its plots by their files' names.
+#[derive(Debug, Default)]
+pub struct Report {
+    page: String,
+    plots: Vec<(String, String)>,
+}
+
+impl Report {
+    /// Draws the results in `folders`.
+    pub fn draw(folders: &[PathBuf]) -> Result<Self, FolderError> {
+        let (mut all, mut titles, mut provenance) = (Vec::new(), Vec::new(), String::new());
+        for path in folders {
+            let (folder, results) = Folder::open(path)?;
+            let namesakes = folders.iter().filter(|other| other.file_name() == path.file_name()).count();
+            let name = path.file_name().filter(|_| namesakes == 1).unwrap_or(path.as_os_str());
+            let origin = if folders.len() > 1 { format!("{}: ", name.display()) } else { String::new() };
+            all.extend(entries(&origin, &folder, &results)?);
+            provenance += &html::provenance(&origin, &results);
+            titles.push(results.title.unwrap_or(results.name));
+        }
+        titles.dedup();
+
+        let mut report = Self::default();
+        let mut body = html::case_table(&all) + &html::warnings(&all);
+        body += "<h2>Side by side</h2>\n";
+        body += &report.figures(comparison::charts(&all).iter().map(|(name, chart)| (name.clone(), chart)));
+        body += &html::note(
+            "An ellipse covers the one-second means of all a case's runs (RFC 7928, section 2.7). Whiskers are 95% confidence intervals.",
+        );
+        body += "<h2>Over time</h2>\n";
+        for (position, entry) in all.iter().enumerate() {
+            body += &report.case_over_time(position, entry);
+        }
+        report.page = html::page(&titles.join(" | "), &format!("{body}<h2>Source</h2>\n{provenance}"));
+        Ok(report)
+    }
+
+    /// The HTML.
+    pub fn page(&self) -> &str {
+        &self.page
+    }
+
+    /// Writes the page to `path`, with its plots beside it.
+    pub fn save(&self, path: &Path) -> Result<(), FolderError> {
+        write(path.to_owned(), &self.page)?;
+        self.save_plots(path)
+    }
+
+    /// Writes the plots to a folder beside the page at `path`: `report-plots` for `report.html`.
+    pub fn save_plots(&self, path: &Path) -> Result<(), FolderError> {
+        let plots = path.with_file_name(format!("{}-plots", path.file_stem().unwrap_or_default().display()));
+        // Plots of an earlier report would pass for this one's.
+        let old = std::fs::read_dir(&plots).into_iter().flatten().flatten().map(|entry| entry.path());
+        old.filter(|file| file.extension().is_some_and(|ending| ending == "svg"))
+            .for_each(|file| _ = std::fs::remove_file(file));
+        self.plots.iter().try_for_each(|(name, svg)| write(plots.join(format!("{name}.svg")), svg))
+    }
+
+    fn figures<'a>(&mut self, charts: impl Iterator<Item = (String, &'a Chart)>) -> String {
+        let mut figures = String::new();
+        for (name, chart) in charts {
+            let Some(svg) = chart.to_svg() else { continue };
+            figures += &format!(
+                "<figure role=\"img\" aria-label=\"{}\">{svg}</figure>\n",
+                html::escape(&chart.title)
+            );
+            self.plots.push((name, svg));
+        }
+        format!("<div class=\"plots\">\n{figures}</div>\n")
+    }
+
+    fn case_over_time(&mut self, position: usize, entry: &Entry) -> String {
+        let Some(&run) = entry.trusted_runs().first() else { return String::new() };
+        let figures = self.figures(
+            entry.over_time.iter().map(|(name, chart)| (format!("case-{}-{name}", position + 1), chart)),
+        );
+        let note = html::note(&format!(
+            "Run {}, seed {}. The first {} s are warm-up. Each point is a mean over at least {:.0} ms.",
+            run.number,
+            run.seed,
+            run.warmup_s,
+            run.duration_s * 1e3 / over_time::BINS
+        ));
+        let state = if position < OPEN_CASES { " open" } else { "" };
+        format!(
+            "<details{state}><summary>{}</summary>\n{note}{}{figures}</details>\n",
+            html::escape(&entry.label),
+            html::group_table(run)
+        )
+    }
+}

@@ -1,0 +1,111 @@
+//! Sums an observation up as a run.
+
+use narrows_router::yaml;
+
+use super::judge::judge;
+use super::{DelayPercentile, FlowResult, GroupResult, Observation, Run, Series, Times};
+use crate::scenario::{Case, Direction, Flow, Traffic};
+
+impl Run {
+    /// The run with this number, and its time series.
+    pub fn assess(number: usize, case: &Case, seed: u64, mut seen: Observation) -> (Self, Series) {
+        let scenario = &case.scenario;
+        let (warmup_s, duration_s) = (scenario.warmup().seconds(), scenario.duration().seconds());
+        let drawn = scenario.draw_flows(seed);
+        let (valid, warnings) = judge(scenario, &drawn, &seen);
+        let flows: Vec<_> =
+            drawn.iter().enumerate().map(|(index, flow)| flow_result(flow, index, &seen, warmup_s)).collect();
+        let forward = || flows.iter().filter(|flow| flow.direction == Direction::Forward);
+        let bulk_goodputs: Vec<_> =
+            forward().filter(|flow| flow.kind == "tcp").filter_map(|flow| flow.goodput_mbit_s).collect();
+        let name = |position: usize| scenario.flows[position].name.clone().unwrap_or_default();
+        let group = |position| group_result(name(position), position, &flows, &seen.series, warmup_s);
+        let groups = (0..scenario.flows.len()).map(group).collect();
+        let percentiles = std::mem::take(&mut seen.link.delay_percentiles_ms).into_iter().zip(0u8..);
+        seen.series.delays = percentiles
+            .map(|(delay_ms, index)| DelayPercentile { percentile: index.into(), delay_ms })
+            .collect();
+        seen.reverse.delay_percentiles_ms.clear();
+        let run = Self {
+            number,
+            settings: case.settings.clone(),
+            seed,
+            valid,
+            warnings,
+            duration_s,
+            warmup_s,
+            goodput_mbit_s: mbit_s(forward().map(|flow| flow.received_bytes).sum(), duration_s - warmup_s),
+            jain_index: jain_index(&bulk_goodputs),
+            link: seen.link,
+            reverse: seen.reverse,
+            groups,
+            flows,
+            scenario: yaml::to_json(scenario),
+            host: seen.host,
+        };
+        (run, seen.series)
+    }
+}
+
+fn mbit_s(bytes: u64, seconds: f64) -> f64 {
+    bytes as f64 * 8e-6 / seconds
+}
+
+fn flow_result(flow: &Flow, index: usize, seen: &Observation, warmup_s: f64) -> FlowResult {
+    let received_bytes = seen.received_bytes.get(index).copied().unwrap_or(0);
+    let measured_s = flow.stop.seconds() - flow.start.seconds().max(warmup_s);
+    let kind = match flow.traffic {
+        Traffic::Bulk => "tcp",
+        Traffic::Transfers(..) => "transfers",
+        Traffic::Constant(_) => "udp",
+    };
+    FlowResult {
+        group: flow.group,
+        kind: kind.to_owned(),
+        direction: flow.direction,
+        rtt_ms: flow.rtt.nanos() as f64 / 1e6,
+        rtt_min_ms: seen.least_rtt_ms.get(index).copied().flatten(),
+        start_s: flow.start.seconds(),
+        stop_s: flow.stop.seconds(),
+        received_bytes,
+        goodput_mbit_s: (measured_s > 0.0).then(|| mbit_s(received_bytes, measured_s)),
+    }
+}
+
+fn group_result(
+    name: String,
+    group: usize,
+    flows: &[FlowResult],
+    series: &Series,
+    warmup_s: f64,
+) -> GroupResult {
+    let probes: Vec<_> =
+        series.probes.iter().filter(|probe| probe.group == group && probe.time_s >= warmup_s).collect();
+    let lost = probes.iter().filter(|probe| probe.rtt_ms.is_none()).count();
+    let is_member = |flow: usize| flows.get(flow).is_some_and(|flow| flow.group == group);
+    let transfers =
+        series.transfers.iter().filter(|transfer| is_member(transfer.flow) && transfer.time_s >= warmup_s);
+    let goodputs = flows.iter().filter(|flow| flow.group == group).filter_map(|flow| flow.goodput_mbit_s);
+    GroupResult {
+        name,
+        goodput_mbit_s: goodputs.fold(0.0, |sum, goodput| sum + goodput),
+        probe: times(probes.iter().filter_map(|probe| probe.rtt_ms).collect()),
+        probe_loss_rate: (!probes.is_empty()).then(|| lost as f64 / probes.len() as f64),
+        transfers: times(transfers.map(|transfer| transfer.completion_ms).collect()),
+    }
+}
+
+/// Percentiles are by nearest rank.
+fn times(mut values_ms: Vec<f64>) -> Option<Times> {
+    values_ms.sort_by(f64::total_cmp);
+    let (min_ms, count) = (*values_ms.first()?, values_ms.len());
+    let percentile = |percent: usize| values_ms[(percent * count).div_ceil(100) - 1];
+    let mean_ms = values_ms.iter().sum::<f64>() / count as f64;
+    Some(Times { count, min_ms, mean_ms, p50_ms: percentile(50), p99_ms: percentile(99) })
+}
+
+/// (Σx)² / (n·Σx²): 1 when all are equal, 1/n when one has everything.
+fn jain_index(goodputs: &[f64]) -> Option<f64> {
+    let (sum, squares) = goodputs.iter().fold((0.0, 0.0), |(sum, squares), x| (sum + x, squares + x * x));
+    (goodputs.len() > 1 && squares > 0.0).then(|| sum * sum / (goodputs.len() as f64 * squares))
+}

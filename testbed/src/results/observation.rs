@@ -1,0 +1,100 @@
+//! What an engine saw in one run, before it is summed up or judged.
+
+use narrows_router::{Sample, Statistics};
+use serde::{Deserialize, Serialize};
+
+use super::Host;
+
+/// Everything that one run gave.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Observation {
+    /// What it ran on.
+    pub host: Host,
+    /// The bottleneck, after the warm-up.
+    pub link: Statistics,
+    /// The way back.
+    pub reverse: Statistics,
+    /// For each flow, the payload received in order after the warm-up.
+    pub received_bytes: Vec<u64>,
+    /// For each flow, the least round trip that its TCP measured.
+    pub least_rtt_ms: Vec<Option<f64>>,
+    /// The whole run over time.
+    pub series: Series,
+    /// Why the run is not what the scenario asked for.
+    pub faults: Vec<String>,
+    /// What else a reader should know.
+    pub cautions: Vec<String>,
+}
+
+/// A run's time series, warm-up included. Each is a CSV file.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Series {
+    /// The links, once a period. Their ports are `link` and `reverse`.
+    pub link: Vec<Sample>,
+    /// The flows that are running, a few times a second.
+    pub flows: Vec<FlowSample>,
+    /// The latency probe.
+    pub probes: Vec<Probe>,
+    /// The short transfers that finished.
+    pub transfers: Vec<Transfer>,
+    /// The distribution of the bottleneck's queueing delay after the warm-up.
+    pub delays: Vec<DelayPercentile>,
+}
+
+/// One flow over one interval.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct FlowSample {
+    /// The interval's end.
+    pub time_s: f64,
+    /// The flow's position in the run's `flows`.
+    pub flow: usize,
+    /// Its group's name.
+    pub name: String,
+    /// Payload received in order.
+    pub goodput_mbit_s: f64,
+    /// A long TCP flow's congestion window.
+    pub window_packets: Option<u32>,
+    /// Its smoothed round trip.
+    pub rtt_ms: Option<f64>,
+}
+
+/// One echo along a group's path.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Probe {
+    /// When it was sent.
+    pub time_s: f64,
+    /// The group's position in the scenario.
+    pub group: usize,
+    /// `None` if it was lost.
+    pub rtt_ms: Option<f64>,
+}
+
+/// One short transfer.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Transfer {
+    /// When it began to connect.
+    pub time_s: f64,
+    /// The flow's position in the run's `flows`.
+    pub flow: usize,
+    /// From then until its last byte was received.
+    pub completion_ms: f64,
+}
+
+/// One point of a distribution.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct DelayPercentile {
+    /// From 0 to 100.
+    pub percentile: f64,
+    /// The delay that this share of the packets did not exceed.
+    pub delay_ms: f64,
+}

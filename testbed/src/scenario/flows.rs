@@ -1,0 +1,239 @@
+//! The traffic of a scenario.
+
+use std::fmt;
+use std::str::FromStr;
+
+use narrows_aqm::SettingError;
+use narrows_aqm::units::{Rate, Size, Span};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+/// A time, or a range `a..b` from which each flow draws its own.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Spread {
+    /// The least.
+    pub low: Span,
+    /// The most.
+    pub high: Span,
+}
+
+impl Spread {
+    /// The time a share of the way from `low` to `high`.
+    pub fn at(self, share: f64) -> Span {
+        Span::from_seconds(self.low.seconds() + share * (self.high.seconds() - self.low.seconds()))
+    }
+}
+
+impl From<Span> for Spread {
+    fn from(time: Span) -> Self {
+        Self { low: time, high: time }
+    }
+}
+
+impl FromStr for Spread {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (low, high) = text.split_once("..").unwrap_or((text, text));
+        let parse = |text: &str| text.parse::<Span>().map_err(|error| error.to_string());
+        let (low, high) = (parse(low)?, parse(high)?);
+        if low <= high {
+            Ok(Self { low, high })
+        } else {
+            Err(format!("`{low}..{high}` must have the shorter time first"))
+        }
+    }
+}
+
+impl fmt::Display for Spread {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        if self.low == self.high { self.low.fmt(f) } else { write!(f, "{}..{}", self.low, self.high) }
+    }
+}
+
+impl<'de> Deserialize<'de> for Spread {
+    fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
+        String::deserialize(source)?.parse().map_err(serde::de::Error::custom)
+    }
+}
+
+impl Serialize for Spread {
+    fn serialize<S: Serializer>(&self, sink: S) -> Result<S::Ok, S::Error> {
+        sink.collect_str(self)
+    }
+}
+
+/// The way that a flow's data goes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Direction {
+    /// Through the scenario's `link`.
+    #[default]
+    Forward,
+    /// Through its `reverse`.
+    Reverse,
+}
+
+/// Flows that are alike.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Group {
+    /// What results call them.
+    pub name: Option<String>,
+    /// TCP, with this congestion control.
+    pub tcp: Option<String>,
+    /// UDP, each flow at this rate, counted as a link's `rate` is.
+    pub udp: Option<Rate>,
+    /// How many.
+    pub count: Option<u32>,
+    /// The round trip, without queueing.
+    pub rtt: Option<Spread>,
+    /// When they start.
+    pub start: Option<Spread>,
+    /// When they stop.
+    pub stop: Option<Spread>,
+    /// Whether they use ECN.
+    pub ecn: Option<bool>,
+    /// Which way their data goes.
+    pub direction: Option<Direction>,
+    /// Makes each TCP flow a series of transfers of this size, each on a new connection.
+    pub size: Option<Size>,
+    /// The time from the end of one transfer to the start of the next.
+    pub pause: Option<Span>,
+    /// TCP's initial window, in packets.
+    pub initial_window: Option<u16>,
+}
+
+/// What a flow sends.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Traffic {
+    /// As much TCP as it can.
+    Bulk,
+    /// TCP transfers of this size, with this pause between them.
+    Transfers(Size, Span),
+    /// UDP at this rate.
+    Constant(Rate),
+}
+
+/// One flow of a group, with its draws made.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Flow {
+    /// Its group's position in the scenario.
+    pub group: usize,
+    /// What it sends.
+    pub traffic: Traffic,
+    /// Which way.
+    pub direction: Direction,
+    /// Its round trip, without queueing.
+    pub rtt: Span,
+    /// When it starts.
+    pub start: Span,
+    /// When it stops.
+    pub stop: Span,
+}
+
+impl Group {
+    /// What each of these flows sends.
+    pub fn traffic(&self) -> Traffic {
+        match (self.udp, self.size) {
+            (Some(rate), _) => Traffic::Constant(rate),
+            (None, Some(size)) => Traffic::Transfers(size, self.pause.unwrap_or_default()),
+            (None, None) => Traffic::Bulk,
+        }
+    }
+
+    /// Whether there are any, and they go this way.
+    pub fn sends(&self, direction: Direction) -> bool {
+        self.count != Some(0) && self.direction.unwrap_or_default() == direction
+    }
+
+    /// Checks the settings and fills in the defaults.
+    pub(super) fn complete(
+        &mut self,
+        position: usize,
+        duration: Span,
+        default_rtt: Span,
+    ) -> Result<(), SettingError> {
+        let rule = "a flow needs either `tcp`, with a congestion control such as reno, or `udp`, with a rate";
+        SettingError::unless(self.tcp.is_some() != self.udp.is_some(), "tcp", rule)?;
+        if let Some(name) = &mut self.tcp {
+            *name = name.trim().to_lowercase();
+            let is_name =
+                (1..16).contains(&name.len()) && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+            SettingError::unless(is_name, "tcp", "must name a congestion control, such as reno or cubic")?;
+        }
+        for (key, is_set) in
+            [("size", self.size.is_some()), ("initial_window", self.initial_window.is_some())]
+        {
+            SettingError::unless(!is_set || self.tcp.is_some(), key, "is only for TCP")?;
+        }
+        SettingError::unless(self.initial_window != Some(0), "initial_window", "must be at least 1")?;
+        SettingError::unless(self.size != Some(Size::default()), "size", "must be at least 1B")?;
+        SettingError::unless(
+            self.pause.is_none() || self.size.is_some(),
+            "pause",
+            "needs a `size` beside it",
+        )?;
+        if self.size.is_some() {
+            self.pause.get_or_insert_default();
+        }
+
+        let rtt = self.rtt.get_or_insert(default_rtt.into());
+        SettingError::unless(rtt.high.seconds() <= 60.0, "rtt", "must be at most 60s")?;
+        let start = *self.start.get_or_insert_default();
+        SettingError::unless(
+            start.high < duration,
+            "start",
+            format!("must be before the `duration` of {duration}"),
+        )?;
+        let stop = *self.stop.get_or_insert(duration.into());
+        SettingError::unless(start.high < stop.low, "stop", format!("must be after `start` ({start})"))?;
+        self.name.get_or_insert_with(|| format!("{} {position}", self.tcp.as_deref().unwrap_or("udp")));
+        self.count.get_or_insert(1);
+        self.ecn.get_or_insert(false);
+        self.direction.get_or_insert_default();
+        Ok(())
+    }
+}
+
+/// The Park-Miller generator (multiplier 48271), simple enough to repeat in another tool's script.
+struct Draws(u64);
+
+impl Draws {
+    const MODULUS: u64 = (1 << 31) - 1;
+
+    fn new(seed: u64) -> Self {
+        Self((123_456_789 * (seed % Self::MODULUS) % Self::MODULUS).max(1))
+    }
+
+    fn next(&mut self, spread: Spread) -> Span {
+        self.0 = 48_271 * self.0 % Self::MODULUS;
+        spread.at(self.0 as f64 / Self::MODULUS as f64)
+    }
+}
+
+/// Flow by flow, draws the round trip, then the start, then the stop if that is a range.
+pub(super) fn draw(groups: &[Group], duration: Span, seed: u64) -> Vec<Flow> {
+    let mut draws = Draws::new(seed);
+    let members = groups
+        .iter()
+        .enumerate()
+        .flat_map(|member| std::iter::repeat_n(member, member.1.count.unwrap_or(1) as usize));
+    let flow = |(position, group): (usize, &Group)| {
+        let (rtt, start) =
+            (draws.next(group.rtt.unwrap_or_default()), draws.next(group.start.unwrap_or_default()));
+        let stops = group.stop.unwrap_or(duration.into());
+        let stop = if stops.low == stops.high { stops.low } else { draws.next(stops) }.min(duration);
+        Flow {
+            group: position,
+            traffic: group.traffic(),
+            direction: group.direction.unwrap_or_default(),
+            rtt,
+            start,
+            stop,
+        }
+    };
+    members.map(flow).collect()
+}

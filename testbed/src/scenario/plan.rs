@@ -1,0 +1,176 @@
+//! A scenario file, expanded into one scenario for each combination of its `vary`.
+
+use narrows_aqm::SettingError;
+use narrows_aqm::algorithm::AqmConfig;
+use narrows_router::yaml::{Document, FileError};
+use serde_json::{Map, Value};
+
+use super::Scenario;
+
+const MOST_RUNS: usize = 10_000;
+const AQM_KEY: &str = "link.aqm";
+
+/// Changes to a scenario from outside its file.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Overrides {
+    /// The AQMs to run. One that the file has keeps its settings there.
+    pub aqms: Vec<AqmConfig>,
+    /// Keys such as `link.rate`, each with a value in YAML. A key that the file varies no longer varies.
+    pub settings: Vec<(String, String)>,
+}
+
+/// One combination of the varied keys.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Case {
+    /// Those keys, with their values as written.
+    pub settings: Map<String, Value>,
+    /// The scenario that they make, with every default filled in.
+    pub scenario: Scenario,
+}
+
+/// Every case of a scenario file, checked.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Plan {
+    /// The file's name without its ending, or the built-in scenario's.
+    pub name: String,
+    /// The file's text.
+    pub source: String,
+    /// The cases, with the last key varying fastest.
+    pub cases: Vec<Case>,
+}
+
+type Axis = (String, Vec<Document>);
+
+impl Plan {
+    /// Expands `document`. `engine_check` may refuse a case that the engine cannot run.
+    pub fn new(
+        document: &Document,
+        overrides: &Overrides,
+        engine_check: impl Fn(&Scenario) -> Result<(), SettingError>,
+    ) -> Result<Self, FileError> {
+        let mut base = document.clone();
+        let mut axes = base.take_lists("vary")?;
+        if !overrides.aqms.is_empty() {
+            choose_aqms(&base, &mut axes, &overrides.aqms)?;
+        }
+        let mut fixed = Vec::new();
+        for (key, text) in &overrides.settings {
+            let value = Document::parse(&format!("--set {key}"), text)?.without_lines();
+            match key.strip_prefix("vary.") {
+                Some(key) => replace_axis(&mut axes, key, value.items()),
+                None => {
+                    axes.retain(|(varied, _)| varied != key);
+                    fixed.push((key, value));
+                }
+            }
+        }
+        let refuse = |key: &str, rule: String| document.locate(&SettingError::new(key, rule));
+        let too_many =
+            || refuse("vary", format!("with `repeats`, makes more than the limit of {MOST_RUNS} runs"));
+        if let Some((key, _)) = axes.iter().find(|(_, values)| values.is_empty()) {
+            return Err(refuse("vary", format!("`{}` needs at least one value", key.escape_debug())));
+        }
+        let count = axes.iter().try_fold(1usize, |count, (_, values)| count.checked_mul(values.len()));
+        let count = count.filter(|&count| count <= MOST_RUNS).ok_or_else(too_many)?;
+
+        let mut cases: Vec<Case> = Vec::new();
+        for number in 0..count {
+            let chosen = combination(&axes, number);
+            let settings: Map<_, _> =
+                chosen.iter().map(|&(key, value)| (key.clone(), value.to_json())).collect();
+            if cases.iter().any(|case| case.settings == settings) {
+                return Err(refuse(
+                    "vary",
+                    "lists a value twice; use `repeats` to run a case again".to_owned(),
+                ));
+            }
+            let changes = chosen.into_iter().chain(fixed.iter().map(|(key, value)| (*key, value)));
+            cases.push(Case {
+                settings,
+                scenario: scenario_with(base.clone(), changes.collect(), &engine_check)?,
+            });
+        }
+        let runs: u64 = cases.iter().map(|case| u64::from(case.scenario.repeats.unwrap_or(1))).sum();
+        if runs > MOST_RUNS as u64 {
+            return Err(too_many());
+        }
+        Ok(Self { name: document.name(), source: document.source().to_owned(), cases })
+    }
+
+    /// Each run's case and seed. Every case runs once before any repeats, so drift affects all alike.
+    pub fn runs(&self) -> Vec<(&Case, u64)> {
+        let repeats = self
+            .cases
+            .iter()
+            .flat_map(|case| case.scenario.seeds().enumerate().map(move |seed| (case, seed)));
+        let mut runs: Vec<_> = repeats.collect();
+        runs.sort_by_key(|&(_, (repeat, _))| repeat);
+        runs.into_iter().map(|(case, (_, seed))| (case, seed)).collect()
+    }
+
+    /// Differs between plans that would not give the same runs: FNV-1a of their settings and traces.
+    pub fn fingerprint(&self) -> String {
+        let mut hash: u64 = 0xcbf2_9ce4_8422_2325;
+        let mut add = |byte: u8| hash = (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
+        for Case { settings, scenario } in &self.cases {
+            // Keys that are not set are left out, so that a later release's new keys change nothing.
+            narrows_router::yaml::to_json(&(settings, scenario)).to_string().bytes().for_each(&mut add);
+            let traces =
+                scenario.reverse.iter().chain([&scenario.link]).filter_map(|link| link.trace.as_ref());
+            traces.flat_map(|trace| trace.times_ms()).flat_map(|time| time.to_le_bytes()).for_each(&mut add);
+        }
+        format!("{hash:016x}")
+    }
+}
+
+fn combination(axes: &[Axis], mut number: usize) -> Vec<(&String, &Document)> {
+    let mut chosen = Vec::new();
+    for (key, values) in axes.iter().rev() {
+        chosen.insert(0, (key, &values[number % values.len()]));
+        number /= values.len();
+    }
+    chosen
+}
+
+fn scenario_with(
+    mut document: Document,
+    mut changes: Vec<(&String, &Document)>,
+    engine_check: impl Fn(&Scenario) -> Result<(), SettingError>,
+) -> Result<Scenario, FileError> {
+    // `link.aqm` must be in place before `link.aqm.target` goes into it.
+    changes.sort_by_key(|(key, _)| key.matches('.').count());
+    changes.into_iter().try_for_each(|(key, value)| document.set(key, value))?;
+    let mut scenario: Scenario = document.deserialize()?;
+    document.load_trace(&mut scenario.link, &["link"])?;
+    scenario.reverse.iter_mut().try_for_each(|link| document.load_trace(link, &["reverse"]))?;
+    scenario.complete().and_then(|()| engine_check(&scenario)).map_err(|error| document.locate(&error))?;
+    Ok(scenario)
+}
+
+fn replace_axis(axes: &mut Vec<Axis>, key: &str, values: Vec<Document>) {
+    match axes.iter_mut().find(|(varied, _)| varied == key) {
+        Some(axis) => axis.1 = values,
+        None => axes.insert(0, (key.to_owned(), values)),
+    }
+}
+
+fn choose_aqms(base: &Document, axes: &mut Vec<Axis>, wanted: &[AqmConfig]) -> Result<(), FileError> {
+    let varied = axes.iter().find(|(key, _)| key == AQM_KEY).map(|(_, values)| values.clone());
+    let mut written = Vec::new();
+    for value in varied.unwrap_or_else(|| base.get(AQM_KEY).into_iter().collect()) {
+        written.push((value.deserialize::<AqmConfig>()?.kind(), value));
+    }
+    let mut values = Vec::new();
+    for kind in wanted.iter().map(AqmConfig::kind) {
+        let before = values.len();
+        values.extend(written.iter().filter(|entry| entry.0 == kind).map(|entry| entry.1.clone()));
+        if values.len() == before {
+            values.push(Document::parse("--aqm", kind)?.without_lines());
+        }
+    }
+    replace_axis(axes, AQM_KEY, values);
+    Ok(())
+}
