@@ -10,6 +10,7 @@ use crate::loss::LossProcess;
 use crate::queue::{Limit, Policy, Queue, Signalling};
 use crate::rules::DelayRule;
 use crate::shaper::Shaper;
+use crate::trace::OPPORTUNITY_BYTES;
 use crate::units::{QueueLength, Rate, Size, Span};
 use crate::{ControlLoop, Link, Loss, Packet, Probability, RateStep, Rng, SettingError, Trace};
 
@@ -116,7 +117,9 @@ impl LinkConfig {
 
     /// The nominal frame size, or its default.
     pub fn packet_bytes(&self) -> u64 {
-        self.packet.unwrap_or(DEFAULT_PACKET).bytes()
+        // As in Mahimahi, a full packet then takes exactly one opportunity.
+        let default_bytes = if self.trace.is_some() { OPPORTUNITY_BYTES } else { DEFAULT_PACKET.bytes() };
+        self.packet.map_or(default_bytes, Size::bytes)
     }
 
     fn capacity(&self) -> Result<Capacity, SettingError> {
@@ -183,7 +186,7 @@ impl LinkConfig {
         let capacity = self.capacity()?;
         let Some(bytes_per_s) = capacity.nominal_bytes_per_s() else { return self.unshaped(scale) };
         let capacity_pps = bytes_per_s / packet_bytes;
-        self.packet.get_or_insert(DEFAULT_PACKET);
+        self.packet = Some(Size::from_bytes(frame_bytes));
         self.overhead.get_or_insert_default();
         self.expect.get_or_insert_default().complete()?;
 

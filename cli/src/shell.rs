@@ -12,7 +12,7 @@ use narrows_aqm::{LinkConfig, Loss};
 use narrows_testbed::lab::{Lab, LabError};
 use narrows_testbed::net::Dumbbell;
 use narrows_testbed::shell::Shell;
-use signal_hook::consts::{SIGINT, SIGQUIT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 
 use crate::output::{BadArgument, note};
 
@@ -52,7 +52,9 @@ pub fn shell(arguments: Arguments) -> anyhow::Result<ExitCode> {
     (shell.command, shell.servers, shell.ecn) = (arguments.command, arguments.server, arguments.ecn);
 
     let terminated = Arc::new(AtomicBool::new(false));
-    signal_hook::flag::register(SIGTERM, Arc::clone(&terminated))?;
+    for signal in [SIGTERM, SIGHUP] {
+        signal_hook::flag::register(signal, Arc::clone(&terminated))?;
+    }
     // The terminal sends these to the command as well, and it decides what they mean.
     for signal in [SIGINT, SIGQUIT] {
         signal_hook::flag::register(signal, Arc::default())?;

@@ -35,6 +35,24 @@ fn every_example_loads_and_what_check_prints_means_the_same() {
 }
 
 #[test]
+fn the_other_examples_load() {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../configs");
+    let rules = effective(fs::read(folder.join("delay-rules.yaml")).unwrap());
+    assert!(rules.matches("delay: 60ms").count() == 2 && effective(&rules) == rules, "{rules}");
+    let (status, out, err) =
+        narrows("", &["check", folder.join("scenarios/changing-link.yaml").to_str().unwrap()]);
+    assert!(status == 0 && out.contains("--- # vrc") && out.contains("flows: 4"), "{out}{err}");
+}
+
+#[test]
+fn a_printed_built_in_is_the_same_scenario() {
+    let (_, printed, _) = narrows("", &["lab", "park-2", "--print"]);
+    let checked = effective(printed);
+    assert_eq!(checked, narrows("", &["check", "park-2"]).1);
+    assert_eq!(effective(&checked), checked);
+}
+
+#[test]
 fn check_prints_the_values_in_force() {
     let printed = effective("ports: { a: , b: { rate: 10Mbps, aqm: vrc } }");
     for line in
@@ -121,6 +139,11 @@ fn a_bad_file_gets_its_line_key_and_rule() {
 fn bad_arguments_are_refused_before_anything_starts() {
     for (arguments, expected) in [
         (&["check", "absent.yaml"][..], "absent.yaml: cannot be read"),
+        (&["lab", "park-9"], "see `narrows lab --list`"),
+        (&["lab", "--set", "link.rate=5"], "compare: link.rate: `5` needs a unit"),
+        (&["lab", "--aqm", "vrc,blue"], "unknown AQM `blue`"),
+        (&["report", "."], "cannot read ./summary.json"),
+        (&["shell", "--rate", "1mbit", "--rtt", "1ms", "--buffer", "1B"], "buffer: 1B must hold"),
         (&["check", "/dev/zero"], "larger than the limit"),
         (&["run", "r.yaml", "--duration", "10"], "`10` needs a unit"),
         (&["run", "r.yaml", "--summary", "absent/s.json"], "cannot write absent/s.json"),

@@ -10,14 +10,15 @@ use std::time::{Duration, Instant};
 use narrows_aqm::units::Span;
 use narrows_aqm::{LinkConfig, SettingError};
 use narrows_router::{Options, RouterConfig, Summary};
-use nix::sys::signal::{Signal, killpg};
-use nix::unistd::Pid;
+use nix::sys::signal::Signal;
 
 use crate::lab::{CoreClaim, Lab, LabError, SocketTable};
 use crate::net::{Caller, Dumbbell, Namespace, Process};
 
 /// A server that listens on no TCP port is given this long to start.
 const SERVER_PATIENCE: Duration = Duration::from_secs(2);
+/// Runs a line, and ends its whole process group when the input closes, as it does on `kill -9`.
+const WATCHED: &str = r#"exec 3<&0 </dev/null; (read -r _ <&3; kill -KILL 0) & exec /bin/sh -c "$1" 3<&-"#;
 const TICK: Duration = Duration::from_millis(10);
 
 /// A near host and a far one, with the same link in each direction.
@@ -86,6 +87,8 @@ impl Shell {
             }
             std::thread::sleep(TICK);
         };
+        // A server may have left its process group to become a daemon.
+        network.right.kill_processes()?;
         let stopped = router.stop();
         stopped.failure.map_or(Ok(()), Err)?;
         Ok(Exit {
@@ -106,12 +109,17 @@ impl Shell {
             .map_err(|cause| LabError::Command { program: program.display().to_string(), cause })
     }
 
-    fn start_servers(&self, network: &Dumbbell) -> io::Result<Vec<Server>> {
+    fn start_servers(&self, network: &Dumbbell) -> io::Result<Vec<Process>> {
         let spawn = |line| {
             let mut command = command_on(&network.right, &"/bin/sh".into());
             // Standard output belongs to the command.
-            command.arg("-c").arg(line).stdin(Stdio::null()).stdout(io::stderr()).process_group(0);
-            Process::spawn(&mut command).map(Server)
+            command
+                .args(["-c", WATCHED, "sh"])
+                .arg(line)
+                .stdin(Stdio::piped())
+                .stdout(io::stderr())
+                .process_group(0);
+            Process::spawn(&mut command)
         };
         let servers = self.servers.iter().map(spawn).collect::<io::Result<Vec<_>>>()?;
         let (mut sockets, began) = (SocketTable::of(&network.right)?, Instant::now());
@@ -127,14 +135,4 @@ fn command_on(host: &Namespace, program: &OsString) -> Command {
     command.env(Shell::FAR_HOST_VARIABLE, Dumbbell::RIGHT_ADDRESS.to_string());
     command.env(Shell::NEAR_HOST_VARIABLE, Dumbbell::LEFT_ADDRESS.to_string());
     command
-}
-
-/// A shell that leads a process group. Dropping it ends whatever it started.
-struct Server(Process);
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        // The leader has not been waited for, so its number cannot have passed to another group.
-        let _ = killpg(Pid::from_raw(self.0.id() as i32), Signal::SIGKILL);
-    }
 }

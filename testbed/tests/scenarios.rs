@@ -61,6 +61,7 @@ fn vary_makes_every_combination_and_overrides_win() {
         [("link.aqm.target", "9ms"), ("vary.flows.0.count", "[3]")].map(|(k, v)| (k.into(), v.into())).into();
     let changed = plan_with(&text, &overrides).unwrap();
     assert_eq!(case_labels(&changed), ["flows.0.count 3, pi", "flows.0.count 3, vrc"]);
+    assert_eq!(changed.cases[0].settings["link.aqm"]["target"], "9ms");
     assert_ne!(changed.fingerprint(), varied.fingerprint());
     assert_eq!(plan(&format!("# A comment.\n{text}")).fingerprint(), varied.fingerprint());
 }
@@ -72,6 +73,49 @@ fn draws_follow_the_documented_generator() {
     let flows = scenario.draw_flows(1);
     assert!((flows[0].rtt.seconds() - (0.05 + 0.1 * 115_541_394.0 / 2_147_483_647.0)).abs() < 1e-9);
     assert!(flows[0].rtt != flows[1].rtt && flows != scenario.draw_flows(2));
+}
+
+#[test]
+fn one_seed_says_nothing_of_the_next() {
+    let scenario = plan(&BASE.replace("count: 2", "rtt: 0s..1s")).cases.remove(0).scenario;
+    let draws: Vec<_> = (1..=2000).map(|seed| scenario.draw_flows(seed)[0].rtt.seconds() - 0.5).collect();
+    // The standard error of this correlation is 0.022.
+    let correlation = 12.0 * draws.windows(2).map(|pair| pair[0] * pair[1]).sum::<f64>() / 2000.0;
+    assert!(correlation.abs() < 0.07, "{correlation}");
+}
+
+#[test]
+fn the_way_back_has_the_links_packet_but_not_its_delay() {
+    let text = "link: { rate: 1mbit, delay: 50ms, packet: 500B }\nflows: [{ tcp: reno, direction: reverse, count: 0 }]\n";
+    for text in [text.to_owned(), format!("{text}reverse: {{ rate: 2mbit }}")] {
+        let scenario = plan(&text).cases.remove(0).scenario;
+        assert_eq!(
+            (scenario.reverse.unwrap().packet_bytes(), scenario.flows[0].rtt.unwrap().to_string()),
+            (500, "50ms".into())
+        );
+    }
+}
+
+#[test]
+fn flows_that_come_and_go_are_compared_while_they_run_together() {
+    // The first has 8 Mbit/s alone from 2 s to 6 s, then both have 4.
+    let case = &plan(&BASE.replace("count: 2, ecn: true }", "}, { tcp: reno, start: 6s }")).cases[0];
+    let mut seen = Observation::default();
+    seen.received_bytes = vec![6_000_000, 2_000_000];
+    for (second, flow) in
+        (1..=10).flat_map(|second| (0..=usize::from(second > 6)).map(move |flow| (second, flow)))
+    {
+        let mut row = FlowSample::default();
+        (row.time_s, row.flow, row.goodput_mbit_s) =
+            (second.into(), flow, if second > 6 { 4.0 } else { 8.0 });
+        seen.series.flows.push(row);
+    }
+    let (run, _) = Run::assess(1, case, 1, seen);
+    assert_eq!(
+        (run.jain_index, run.groups[0].goodput_mbit_s, run.groups[1].goodput_mbit_s),
+        (Some(1.0), 6.0, 2.0)
+    );
+    assert_eq!(run.flows[1].goodput_mbit_s, Some(4.0));
 }
 
 #[test]
@@ -143,7 +187,9 @@ fn a_run_judges_itself() {
         (run.valid, run.warnings.len(), run.goodput_mbit_s, run.jain_index),
         (true, 0, 4.0, Some(0.8))
     );
-    let cases: [(Spoil, bool, &str); 6] = [
+    let cases: [(Spoil, bool, &str); 8] = [
+        (|seen| seen.link.lateness_max_ms = 5000.0, false, "5000.0 ms at most"),
+        (|seen| seen.series.transfers.push(Default::default()), true, "was unfinished"),
         (|seen| seen.reverse.unintended_loss = 1, false, "unintended loss: 1 packets on `reverse`"),
         (|seen| seen.link.lateness_p99_ms = 11.0, true, "11.0 ms at the 99th percentile"),
         (
@@ -215,7 +261,7 @@ fn a_report_merges_folders_and_keeps_names_as_text() {
     let parent = tempfile::tempdir().unwrap();
     let folders = ["<i>one", "two"].map(|name| parent.path().join(name));
     let text = BASE.replace("tcp:", "name: '<script>&', tcp:")
-        + "title: <script>\nvary: { link.rate: [5mbit, 10mbit] }";
+        + "title: <script>\nvary: { link.rate: [5mbit, 10mbit], link.loss: [0, 1%] }";
     folders.iter().for_each(|folder| drop(sweep_into(folder, &plan(&text), false).unwrap()));
     let report = Report::draw(&folders).unwrap();
     let page = report.page();
@@ -226,12 +272,16 @@ fn a_report_merges_folders_and_keeps_names_as_text() {
             && !page.contains("href=")
     );
     assert!(page.contains("&lt;i&gt;one: link.rate 5mbit") && page.contains("two: link.rate 10mbit"));
+    let own_plot = parent.path().join("r-plots/mine.svg");
+    narrows_testbed::results::write_atomically(&own_plot, b"<svg/>").unwrap();
     report.save(&parent.path().join("r.html")).unwrap();
+    assert!(own_plot.exists());
     for (plot, axis) in [
         ("delay-cdf-1", "Queueing delay (ms)"),
         ("goodput-delay-1", "Goodput (Mbit/s)"),
         ("jain-index", "index (0 to 1)"),
-        ("key-1-goodput_mbit_s-1", "link.rate (Mbit/s)"),
+        ("key-1-drop_rate-1", "link.loss (%)"),
+        ("key-2-goodput_mbit_s-1", "link.rate (Mbit/s)"),
         ("case-4-probability", "Time (s)"),
     ] {
         let svg = std::fs::read_to_string(parent.path().join(format!("r-plots/{plot}.svg"))).unwrap();

@@ -6,7 +6,11 @@ use anyhow::Result;
 
 use crate::support::{NOBODY, Workshop, eventually, marked_processes};
 
-crate::tests![a_command_runs_as_its_caller_behind_the_bottleneck, the_status_is_the_commands];
+crate::tests![
+    a_command_runs_as_its_caller_behind_the_bottleneck,
+    the_status_is_the_commands,
+    servers_end_with_a_killed_shell
+];
 
 fn a_command_runs_as_its_caller_behind_the_bottleneck() -> Result<()> {
     let script =
@@ -21,7 +25,7 @@ fn a_command_runs_as_its_caller_behind_the_bottleneck() -> Result<()> {
             "--rtt",
             "30ms",
             "--server",
-            "iperf3 -s & sleep 60",
+            "iperf3 -s -D; sleep 60",
             "--",
             "sh",
             "-c",
@@ -46,6 +50,28 @@ fn a_command_runs_as_its_caller_behind_the_bottleneck() -> Result<()> {
         eventually("the server ended", || Ok(marked_processes(&shop)? == 0))?;
     }
     Ok(())
+}
+
+fn servers_end_with_a_killed_shell() -> Result<()> {
+    let shop = Workshop::new()?;
+    let mut command = shop.narrows();
+    command.args([
+        "shell",
+        "--rate",
+        "1mbit",
+        "--rtt",
+        "0s",
+        "--server",
+        "iperf3 -s | cat",
+        "--",
+        "sh",
+        "-c",
+        ": > began; exec sleep 60",
+    ]);
+    let shell = narrows_testbed::net::Process::spawn(command.stderr(std::process::Stdio::null()))?;
+    eventually("the command began", || Ok(shop.path("began").exists()))?;
+    drop(shell);
+    eventually("everything ended", || Ok(marked_processes(&shop)? == 0))
 }
 
 fn the_status_is_the_commands() -> Result<()> {

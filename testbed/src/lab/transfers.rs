@@ -36,7 +36,7 @@ impl TransferFlow {
         Ok(Self { client_host: network.left.clone(), listener, server, size_bytes, pause })
     }
 
-    /// Makes transfers from the flow's start to its stop, and returns those that finished.
+    /// Makes transfers from the flow's start to its stop.
     pub fn run(
         &self,
         index: usize,
@@ -45,16 +45,20 @@ impl TransferFlow {
         received_bytes: &AtomicU64,
     ) -> io::Result<Vec<Transfer>> {
         self.client_host.run(|| {
-            let (mut finished, mut next) = (Vec::new(), flow.start.duration());
+            let (mut transfers, mut next) = (Vec::new(), flow.start.duration());
             while next < flow.stop.duration() && clock.wait_until(next) {
                 let began = clock.now();
-                if self.transfer(flow, clock, received_bytes)? {
-                    let completion_ms = (clock.now() - began).as_secs_f64() * 1e3;
-                    finished.push(Transfer { time_s: began.as_secs_f64(), flow: index, completion_ms });
-                }
+                let finished = self.transfer(flow, clock, received_bytes)?;
+                let completion_ms = (clock.now() - began).as_secs_f64() * 1e3;
+                transfers.push(Transfer {
+                    time_s: began.as_secs_f64(),
+                    flow: index,
+                    finished,
+                    completion_ms,
+                });
                 next = clock.now() + self.pause;
             }
-            Ok(finished)
+            Ok(transfers)
         })
     }
 

@@ -6,6 +6,7 @@ use std::fs::{self, File};
 use std::io;
 use std::ops::{Deref, DerefMut};
 use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
@@ -42,6 +43,25 @@ impl Namespace {
     /// Sets one of the namespace's own settings, such as `ipv4/tcp_ecn`.
     pub fn set_sysctl(&self, name: &str, value: &str) -> io::Result<()> {
         self.run(|| fs::write(format!("/proc/sys/net/{name}"), value))
+    }
+
+    /// Kills every other process inside. Only this process can have put them there.
+    pub(crate) fn kill_processes(&self) -> io::Result<()> {
+        let identity = |namespace: fs::Metadata| (namespace.dev(), namespace.ino());
+        let own = identity(self.0.metadata()?);
+        for entry in fs::read_dir("/proc")?.flatten() {
+            let Some(pid) = entry.file_name().to_str().and_then(|name| name.parse().ok()).map(Pid::from_raw)
+            else {
+                continue;
+            };
+            if pid != getpid()
+                && fs::metadata(entry.path().join("ns/net")).is_ok_and(|found| identity(found) == own)
+            {
+                // It may have just ended.
+                let _ = kill(pid, Signal::SIGKILL);
+            }
+        }
+        Ok(())
     }
 
     /// Turns IPv6 off, so that the namespace sends nothing unasked.

@@ -10,6 +10,8 @@ use super::over_time::{binned, goodput, is_forward, link_values};
 use super::{Entry, METRICS};
 use crate::results::{Estimate, Run, Series, labels};
 
+const PERCENT: &str = " (%)";
+
 /// Mean delay and goodput in each second after the warm-up: the samples of RFC 7928, section 2.7.
 pub(super) fn delay_and_goodput(run: &Run, series: &Series) -> Vec<Point> {
     let per_second = |points: &mut dyn Iterator<Item = Point>| binned(points, 1.0);
@@ -146,7 +148,7 @@ fn quantity(value: &Value) -> Option<(f64, &'static str)> {
     rate()
         .or_else(time)
         .or_else(length)
-        .or_else(|| Some((text.strip_suffix('%')?.trim().parse().ok()?, " (%)")))
+        .or_else(|| Some((text.strip_suffix('%')?.trim().parse().ok()?, PERCENT)))
 }
 
 /// For each varied key whose values are quantities: each figure against it, a curve for each of the rest.
@@ -156,7 +158,12 @@ fn over_varied_keys(entries: &[Entry]) -> Vec<(String, Chart)> {
     keys.dedup();
     let mut charts = Vec::new();
     for (number, key) in (1..).zip(keys) {
-        let x_of = |entry: &Entry| quantity(entry.summary.settings.get(key)?);
+        let as_written = |entry: &Entry| quantity(entry.summary.settings.get(key)?);
+        let has_percentages = entries.iter().filter_map(as_written).any(|x| x.1 == PERCENT);
+        let x_of = |entry: &Entry| match as_written(entry)? {
+            (share, "") if has_percentages => Some((100.0 * share, PERCENT)),
+            x => Some(x),
+        };
         let Some((_, unit)) = entries.iter().find_map(x_of) else { continue };
         let on_axis = entries.iter().filter(|entry| x_of(entry).is_some_and(|x| x.1 == unit));
         let mut groups =

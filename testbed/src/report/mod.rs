@@ -13,6 +13,7 @@ use crate::results::{CaseSummary, Folder, FolderError, Results, Run, labels, wri
 
 /// Later cases' plots over time start folded.
 const OPEN_CASES: usize = 6;
+const SIGNATURE: &str = "<!-- drawn by narrows -->\n";
 
 struct Metric {
     key: &'static str,
@@ -165,17 +166,20 @@ impl Report {
     /// Writes the plots to a folder beside the page at `path`: `report-plots` for `report.html`.
     pub fn save_plots(&self, path: &Path) -> Result<(), FolderError> {
         let plots = path.with_file_name(format!("{}-plots", path.file_stem().unwrap_or_default().display()));
-        // Plots of an earlier report would pass for this one's.
+        // Plots of an earlier report would pass for this one's. Other files are the user's.
+        let is_ours = |file: &PathBuf| {
+            file.extension().is_some_and(|ending| ending == "svg")
+                && std::fs::read_to_string(file).is_ok_and(|svg| svg.ends_with(SIGNATURE))
+        };
         let old = std::fs::read_dir(&plots).into_iter().flatten().flatten().map(|entry| entry.path());
-        old.filter(|file| file.extension().is_some_and(|ending| ending == "svg"))
-            .for_each(|file| _ = std::fs::remove_file(file));
+        old.filter(is_ours).for_each(|file| _ = std::fs::remove_file(file));
         self.plots.iter().try_for_each(|(name, svg)| write(plots.join(format!("{name}.svg")), svg))
     }
 
     fn figures<'a>(&mut self, charts: impl Iterator<Item = (String, &'a Chart)>) -> String {
         let mut figures = String::new();
         for (name, chart) in charts {
-            let Some(svg) = chart.to_svg() else { continue };
+            let Some(svg) = chart.to_svg().map(|svg| svg + SIGNATURE) else { continue };
             figures += &format!(
                 "<figure role=\"img\" aria-label=\"{}\">{svg}</figure>\n",
                 html::escape(&chart.title)

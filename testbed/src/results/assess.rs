@@ -1,5 +1,8 @@
 //! Sums an observation up as a run.
 
+use std::collections::BTreeMap;
+use std::ops::Range;
+
 use narrows_router::yaml;
 
 use super::judge::judge;
@@ -16,10 +19,9 @@ impl Run {
         let flows: Vec<_> =
             drawn.iter().enumerate().map(|(index, flow)| flow_result(flow, index, &seen, warmup_s)).collect();
         let forward = || flows.iter().filter(|flow| flow.direction == Direction::Forward);
-        let bulk_goodputs: Vec<_> =
-            forward().filter(|flow| flow.kind == "tcp").filter_map(|flow| flow.goodput_mbit_s).collect();
         let name = |position: usize| scenario.flows[position].name.clone().unwrap_or_default();
-        let group = |position| group_result(name(position), position, &flows, &seen.series, warmup_s);
+        let group =
+            |position| group_result(name(position), position, &flows, &seen.series, warmup_s..duration_s);
         let groups = (0..scenario.flows.len()).map(group).collect();
         let percentiles = std::mem::take(&mut seen.link.delay_percentiles_ms).into_iter().zip(0u8..);
         seen.series.delays = percentiles
@@ -35,7 +37,7 @@ impl Run {
             duration_s,
             warmup_s,
             goodput_mbit_s: mbit_s(forward().map(|flow| flow.received_bytes).sum(), duration_s - warmup_s),
-            jain_index: jain_index(&bulk_goodputs),
+            jain_index: fairness(&flows, &seen.series, warmup_s),
             link: seen.link,
             reverse: seen.reverse,
             groups,
@@ -77,18 +79,22 @@ fn group_result(
     group: usize,
     flows: &[FlowResult],
     series: &Series,
-    warmup_s: f64,
+    measured_s: Range<f64>,
 ) -> GroupResult {
+    let warmup_s = measured_s.start;
     let probes: Vec<_> =
         series.probes.iter().filter(|probe| probe.group == group && probe.time_s >= warmup_s).collect();
     let lost = probes.iter().filter(|probe| probe.rtt_ms.is_none()).count();
     let is_member = |flow: usize| flows.get(flow).is_some_and(|flow| flow.group == group);
-    let transfers =
-        series.transfers.iter().filter(|transfer| is_member(transfer.flow) && transfer.time_s >= warmup_s);
-    let goodputs = flows.iter().filter(|flow| flow.group == group).filter_map(|flow| flow.goodput_mbit_s);
+    let transfers = series
+        .transfers
+        .iter()
+        .filter(|transfer| transfer.finished && is_member(transfer.flow) && transfer.time_s >= warmup_s);
+    let received_bytes =
+        flows.iter().filter(|flow| flow.group == group).map(|flow| flow.received_bytes).sum();
     GroupResult {
         name,
-        goodput_mbit_s: goodputs.fold(0.0, |sum, goodput| sum + goodput),
+        goodput_mbit_s: mbit_s(received_bytes, measured_s.end - warmup_s),
         probe: times(probes.iter().filter_map(|probe| probe.rtt_ms).collect()),
         probe_loss_rate: (!probes.is_empty()).then(|| lost as f64 / probes.len() as f64),
         transfers: times(transfers.map(|transfer| transfer.completion_ms).collect()),
@@ -102,6 +108,35 @@ fn times(mut values_ms: Vec<f64>) -> Option<Times> {
     let percentile = |percent: usize| values_ms[(percent * count).div_ceil(100) - 1];
     let mean_ms = values_ms.iter().sum::<f64>() / count as f64;
     Some(Times { count, min_ms, mean_ms, p50_ms: percentile(50), p99_ms: percentile(99) })
+}
+
+/// Jain's index of the long forward TCP flows. Where they come and go, it is the mean over time of
+/// the index of each set that ran together.
+fn fairness(flows: &[FlowResult], series: &Series, warmup_s: f64) -> Option<f64> {
+    let is_counted = |flow: &FlowResult| {
+        flow.kind == "tcp" && flow.direction == Direction::Forward && flow.stop_s > warmup_s
+    };
+    let counted: Vec<_> = flows.iter().filter(|flow| is_counted(flow)).collect();
+    let lifetime = |flow: &FlowResult| (flow.start_s.max(warmup_s), flow.stop_s);
+    if counted.windows(2).all(|pair| lifetime(pair[0]) == lifetime(pair[1])) {
+        return jain_index(&counted.iter().filter_map(|flow| flow.goodput_mbit_s).collect::<Vec<_>>());
+    }
+    // For each set: how many samples it ran for, and each member's total goodput.
+    let mut sets = BTreeMap::<Vec<usize>, (f64, Vec<f64>)>::new();
+    for moment in
+        series.flows.chunk_by(|a, b| a.time_s == b.time_s).filter(|moment| moment[0].time_s > warmup_s)
+    {
+        let rows = || moment.iter().filter(|row| flows.get(row.flow).is_some_and(is_counted));
+        let (samples, totals) = sets
+            .entry(rows().map(|row| row.flow).collect())
+            .or_insert_with(|| (0.0, vec![0.0; rows().count()]));
+        *samples += 1.0;
+        totals.iter_mut().zip(rows()).for_each(|(total, row)| *total += row.goodput_mbit_s);
+    }
+    let indices = sets.values().filter_map(|(samples, totals)| Some((samples, jain_index(totals)?)));
+    let (weight, sum) =
+        indices.fold((0.0, 0.0), |(weight, sum), (samples, index)| (weight + samples, sum + samples * index));
+    (weight > 0.0).then(|| sum / weight)
 }
 
 /// (Σx)² / (n·Σx²): 1 when all are equal, 1/n when one has everything.

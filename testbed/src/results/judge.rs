@@ -7,6 +7,8 @@ use crate::scenario::{Direction, Flow, Scenario};
 
 /// Lateness matters from this share of the shortest round trip, or from a millisecond.
 const LATENESS_SHARE_OF_RTT: f64 = 0.1;
+/// TCP's shortest retransmission timeout.
+const LONGEST_PAUSE_MS: f64 = 200.0;
 const SATURATED_PROBABILITY: f64 = 0.99;
 const SATURATED_SHARE_OF_TIME: f64 = 0.1;
 const FULL_UTILISATION: f64 = 0.9;
@@ -22,6 +24,7 @@ pub(super) fn judge(scenario: &Scenario, flows: &[Flow], seen: &Observation) -> 
         court.hear_controller(port);
         court.hear_traffic(direction, port, link);
     }
+    court.hear_transfers();
     (court.faults.is_empty(), [court.faults, court.cautions].concat())
 }
 
@@ -45,14 +48,41 @@ impl Court<'_> {
         let shortest_rtt_ms =
             self.flows.iter().map(|flow| flow.rtt).min().unwrap_or_default().seconds() * 1e3;
         let tolerable_ms = (LATENESS_SHARE_OF_RTT * shortest_rtt_ms).max(1.0);
-        if link.lateness_p99_ms > tolerable_ms {
-            let reasons =
-                if link.lateness_p50_ms > tolerable_ms { &mut self.faults } else { &mut self.cautions };
+        // TCP stops sending in a long pause, so few packets show it.
+        let was_paused = link.lateness_max_ms > LONGEST_PAUSE_MS;
+        if was_paused || link.lateness_p99_ms > tolerable_ms {
+            let reasons = if was_paused || link.lateness_p50_ms > tolerable_ms {
+                &mut self.faults
+            } else {
+                &mut self.cautions
+            };
             reasons.push(format!(
                 "the router was late on `{port}`: by {:.2} ms at the median, {:.1} ms at the 99th percentile and \
                  {:.1} ms at most; leave the machine idle",
                 link.lateness_p50_ms, link.lateness_p99_ms, link.lateness_max_ms
             ));
+        }
+    }
+
+    /// Completion times leave out what never finished, and so would flatter an AQM that starves it.
+    fn hear_transfers(&mut self) {
+        let warmup_s = self.scenario.warmup().seconds();
+        for (position, group) in self.scenario.flows.iter().enumerate() {
+            let longest_ms = |finished: bool| {
+                let transfers =
+                    self.seen.series.transfers.iter().filter(|transfer| transfer.finished == finished);
+                let members = transfers.filter(|transfer| {
+                    self.flows.get(transfer.flow).is_some_and(|flow| flow.group == position)
+                });
+                members
+                    .filter(|transfer| !finished || transfer.time_s >= warmup_s)
+                    .map(|transfer| transfer.completion_ms)
+                    .reduce(f64::max)
+            };
+            if let Some(age_ms) = longest_ms(false).filter(|&age_ms| Some(age_ms) > longest_ms(true)) {
+                let name = group.name.as_deref().unwrap_or_default().escape_debug();
+                self.cautions.push(format!("a transfer of `{name}` was unfinished after {age_ms:.0} ms, longer than any in its completion times"));
+            }
         }
     }
 

@@ -168,7 +168,7 @@ pub struct FlowResult {
 pub struct GroupResult {
     /// Its name.
     pub name: String,
-    /// The sum of its flows' goodputs.
+    /// The payload that its flows delivered, over all the measured time.
     pub goodput_mbit_s: f64,
     /// The round trips of the probes along its path.
     pub probe: Option<Times>,

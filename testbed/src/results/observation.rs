@@ -37,7 +37,7 @@ pub struct Series {
     pub flows: Vec<FlowSample>,
     /// The latency probe.
     pub probes: Vec<Probe>,
-    /// The short transfers that finished.
+    /// The short transfers.
     pub transfers: Vec<Transfer>,
     /// The distribution of the bottleneck's queueing delay after the warm-up.
     pub delays: Vec<DelayPercentile>,
@@ -84,7 +84,9 @@ pub struct Transfer {
     pub time_s: f64,
     /// The flow's position in the run's `flows`.
     pub flow: usize,
-    /// From then until its last byte was received.
+    /// False if its flow stopped first.
+    pub finished: bool,
+    /// From then until its last byte was received, or its flow stopped.
     pub completion_ms: f64,
 }
 

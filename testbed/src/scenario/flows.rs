@@ -204,12 +204,24 @@ struct Draws(u64);
 impl Draws {
     const MODULUS: u64 = (1 << 31) - 1;
 
+    const MULTIPLIER: u64 = 48_271;
+    /// More than the draws of the largest scenario.
+    const DRAWS_PER_SEED: u64 = 1_000_003;
+
+    /// Each seed has its own stretch of one sequence. Multiples of one start would be correlated.
     fn new(seed: u64) -> Self {
-        Self((123_456_789 * (seed % Self::MODULUS) % Self::MODULUS).max(1))
+        let period = Self::MODULUS - 1;
+        let mut steps = seed.wrapping_sub(1) % period * Self::DRAWS_PER_SEED % period;
+        let (mut state, mut factor) = (123_456_789, Self::MULTIPLIER);
+        while steps > 0 {
+            state = if steps % 2 == 1 { state * factor % Self::MODULUS } else { state };
+            (factor, steps) = (factor * factor % Self::MODULUS, steps / 2);
+        }
+        Self(state)
     }
 
     fn next(&mut self, spread: Spread) -> Span {
-        self.0 = 48_271 * self.0 % Self::MODULUS;
+        self.0 = Self::MULTIPLIER * self.0 % Self::MODULUS;
         spread.at(self.0 as f64 / Self::MODULUS as f64)
     }
 }

@@ -4,7 +4,7 @@ mod built_in;
 mod flows;
 mod plan;
 
-use narrows_aqm::units::Span;
+use narrows_aqm::units::{Size, Span};
 use narrows_aqm::{LinkConfig, SettingError};
 use serde::{Deserialize, Serialize};
 
@@ -97,9 +97,12 @@ impl Scenario {
         self.seed.get_or_insert(1);
         SettingError::unless(*self.repeats.get_or_insert(1) > 0, "repeats", "must be at least 1")?;
 
-        let has_reverse_flows = self.flows.iter().any(|group| group.sends(Direction::Reverse));
+        let has_reverse_flows = self.flows.iter().any(|group| group.direction == Some(Direction::Reverse));
         if has_reverse_flows && self.reverse.is_none() {
-            self.reverse = Some(self.link.clone());
+            self.reverse.insert(self.link.clone()).delay = None;
+        }
+        if let Some(reverse) = &mut self.reverse {
+            reverse.packet.get_or_insert(Size::from_bytes(self.link.packet_bytes()));
         }
         self.complete_flows()?;
         self.link = self.complete_link(Direction::Forward).map_err(|error| error.under("link"))?;

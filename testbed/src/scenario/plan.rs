@@ -63,6 +63,11 @@ impl Plan {
                 Some(key) => replace_axis(&mut axes, key, value.items()),
                 None => {
                     axes.retain(|(varied, _)| varied != key);
+                    // Set inside the varied values too, so that their labels stay true.
+                    for (varied, values) in &mut axes {
+                        let Some(inner) = key.strip_prefix(&format!("{varied}.")) else { continue };
+                        values.iter_mut().try_for_each(|varied_value| varied_value.set(inner, &value))?;
+                    }
                     fixed.push((key, value));
                 }
             }
