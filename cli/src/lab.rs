@@ -64,6 +64,9 @@ pub fn lab(arguments: &Arguments) -> anyhow::Result<()> {
     // The runs that finished are worth having, whatever ended the others.
     if !results.runs.is_empty() {
         print(summary_table(&results))?;
+        if results.cases.iter().any(|case| case.runs > 1) {
+            note("Means of the valid runs (of all, if none is valid), ± a 95% confidence interval.");
+        }
         if let Some(folder) = &folder {
             let page = folder.path().join(Folder::REPORT);
             Report::draw(&[folder.path().to_owned()])?.save(&page)?;
@@ -152,9 +155,10 @@ impl Progress {
                 });
             }
             Event::Ended(run) => self.bar.suspend(|| {
-                run.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
-                if !run.valid {
-                    note("warning: so this run is invalid");
+                // The first reason of an invalid run is one that makes it so.
+                for (position, warning) in run.warnings.iter().enumerate() {
+                    let kind = if position == 0 && !run.valid { "invalid run" } else { "warning" };
+                    note(format_args!("{kind}: {warning}"));
                 }
             }),
             _ => {}

@@ -142,7 +142,7 @@ fn warn(stopped: &Stopped) {
         }
         if port.lateness_p99_ms > LATENESS_WARNING_MS {
             note(format_args!(
-                "warning: 1% of the packets for `{name}` left {:.1} ms late or more; give the router a core of its own",
+                "warning: on `{name}`, the 99th percentile of lateness was {:.1} ms; give the router a core of its own",
                 port.lateness_p99_ms
             ));
         }
