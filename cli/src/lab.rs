@@ -119,13 +119,11 @@ impl Progress {
             plan.cases
                 .iter()
                 .zip(&labels)
-                .find(|(case, _)| case.settings == settings)
+                .find(|(case, _)| &case.settings == settings)
                 .map_or("", |(_, label)| label)
         };
-        let names = runs
-            .iter()
-            .map(|(case, seed)| format!("{}, seed {seed}", label_of(case.settings.clone())))
-            .collect();
+        let names =
+            runs.iter().map(|(case, seed)| format!("{}, seed {seed}", label_of(&case.settings))).collect();
         let total: Duration = runs.iter().map(|(case, _)| case.scenario.duration().duration()).sum();
         let bar = ProgressBar::new(total.as_millis() as u64)
             .with_style(ProgressStyle::with_template("{bar:40} {msg}")?);

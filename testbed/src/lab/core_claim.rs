@@ -16,14 +16,13 @@ impl CoreClaim {
     /// is none, the worker shares one, and sleeps when it can.
     pub fn for_router(config: &mut RouterConfig) -> Result<Self, RouterError> {
         let by_default = Cores::split(None)?;
-        let mut candidates =
-            by_default.others().iter().chain(by_default.workers()).skip(1).collect::<Vec<_>>();
-        candidates.retain(|&core| Some(core) != by_default.others().first());
+        let allowed = by_default.others().iter().chain(by_default.workers());
+        let candidates = allowed.filter(|&core| Some(core) != by_default.others().first());
         let lock = |core: usize| {
             SocketAddr::from_abstract_name(format!("narrows-core-{core}"))
                 .and_then(|name| UnixDatagram::bind_addr(&name))
         };
-        let claimed = candidates.into_iter().rev().find_map(|&core| Some((core as u32, lock(core).ok()?)));
+        let claimed = candidates.rev().find_map(|&core| Some((core as u32, lock(core).ok()?)));
         config.cores = claimed.as_ref().map(|&(core, _)| vec![core]);
         config.poll = if claimed.is_some() { Poll::Spin } else { Poll::Sleep };
         Ok(Self { cores: Cores::split(config.cores.as_deref())?, _lock: claimed.map(|(_, lock)| lock) })

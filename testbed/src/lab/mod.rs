@@ -190,20 +190,20 @@ impl Engine for Lab {
         let claim = CoreClaim::for_router(&mut config)?;
         let network = network::build(scenario, &config)?;
         // On a thread of its own, whose choice of cores its processes inherit.
-        network.middle.run(|| {
-            Ok((|| {
-                claim.cores.avoid_workers()?;
-                let trial = Trial::prepare(&network, scenario, &flows)?;
-                let (sender, samples) = mpsc::sync_channel(SAMPLE_BACKLOG);
-                let mut options = Options::default();
-                options.samples = Some(sender);
-                let router = self.start_router(&network, &config, options)?;
-                let host = Host { iperf3, ..self.host(router.setup()) };
-                let seen =
-                    trial.run(router, &Surroundings { samples, interrupted: &self.interrupted, progress })?;
-                Ok(Observation { host, ..seen })
-            })())
-        })?
+        let run = || {
+            claim.cores.avoid_workers()?;
+            let trial = Trial::prepare(&network, scenario, &flows)?;
+            let (sender, samples) = mpsc::sync_channel(SAMPLE_BACKLOG);
+            let mut options = Options::default();
+            options.samples = Some(sender);
+            let router = self.start_router(&network, &config, options)?;
+            let host = Host { iperf3, ..self.host(router.setup()) };
+            let seen =
+                trial.run(router, &Surroundings { samples, interrupted: &self.interrupted, progress })?;
+            Ok(Observation { host, ..seen })
+        };
+        // On a thread of its own, whose choice of cores its processes inherit.
+        network.middle.run(|| Ok(run()))?
     }
 }
 
