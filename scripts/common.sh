@@ -1,10 +1,22 @@
 # Sourced by the other scripts.
 # shellcheck shell=bash
 
-PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin:/usr/sbin:/sbin
+tools=$(realpath -m "${CARGO_TARGET_DIR:-target}/tools")
+PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin:/usr/sbin:/sbin:$tools/usr/bin
 # shellcheck disable=SC2034
 release=${CARGO_TARGET_DIR:-target}/release
 
 as_root() {
   if ((EUID == 0)); then "$@"; else sudo "$@"; fi
+}
+
+# Puts a Debian package's files under $tools, without installing it.
+unpack() {
+  mkdir -p "$tools"
+  (
+    cd "$tools" || exit
+    apt-get download -qq "$1" 2>/dev/null || { as_root apt-get update -qq && apt-get download -qq "$1"; }
+    dpkg-deb --extract "$1"_*.deb .
+    rm "$1"_*.deb
+  ) >&2
 }

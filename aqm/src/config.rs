@@ -12,7 +12,7 @@ use crate::rules::DelayRule;
 use crate::shaper::Shaper;
 use crate::trace::OPPORTUNITY_BYTES;
 use crate::units::{QueueLength, Rate, Size, Span};
-use crate::{ControlLoop, Link, Loss, Packet, Probability, RateStep, Rng, SettingError, Trace};
+use crate::{ControlLoop, Link, Loss, Packet, Probability, RateStep, Rng, SettingError, Snapshot, Trace};
 
 const DEFAULT_PACKET: Size = Size::from_bytes(1514);
 const DEFAULT_BUFFER: Span = Span::from_millis(250);
@@ -97,6 +97,21 @@ impl LinkConfig {
         let delay_line = DelayLine::new(self, streams.fork());
         let loss = self.loss.as_ref().map(|loss| LossProcess::new(loss, streams.fork()));
         Ok((Link::new(queue, Shaper::new(capacity), loss, delay_line, scale), control))
+    }
+
+    /// Makes the parts for [`Link::adopt`] to give to a running link, whose latest state is `running`.
+    /// The loop carries on from that link's probability, and replaces its loop.
+    pub fn build_successor<P: Packet>(
+        &self,
+        seed: u64,
+        running: &Snapshot,
+    ) -> Result<(Link<P>, Option<ControlLoop>), SettingError> {
+        let (mut link, mut control) = self.build(seed)?;
+        if let Some(control) = &mut control {
+            let bytes_per_s = self.capacity()?.bytes_per_s_at(running.at);
+            link.set_probability(control.resume(&Snapshot { bytes_per_s, ..*running }));
+        }
+        Ok((link, control))
     }
 
     /// The rate by which the buffer is sized: `rate`, or a trace's mean. `None` without either.
@@ -216,7 +231,7 @@ impl LinkConfig {
         Ok(Parts {
             capacity: Capacity::Unlimited,
             scale,
-            limit: Limit::Packets(1),
+            limit: Limit::Packets(usize::MAX),
             law: Law::TailDrop,
             signalling,
         })

@@ -33,6 +33,11 @@ impl ControlLoop {
         self.sampling.period
     }
 
+    /// The law's latest output.
+    pub fn probability(&self) -> Probability {
+        self.probability
+    }
+
     /// The queue that the law aims for, in nominal packets. A target given as a time follows the rate.
     pub fn target_packets(&self, link: &Snapshot) -> f64 {
         self.sampling
@@ -47,19 +52,29 @@ impl ControlLoop {
         if elapsed.is_zero() {
             return self.probability;
         }
-        let (packets_per_byte, capacity_pps) =
-            (self.scale.packets_per_byte, self.scale.capacity_pps(link.bytes_per_s));
         let admitted_bytes = link.counters.admitted_bytes.saturating_sub(self.previous_admitted_bytes);
-        let seen = Measurement {
-            queue_packets: link.queue_bytes as f64 * packets_per_byte,
-            target_packets: self.target_packets(link),
-            admitted_pps: admitted_bytes as f64 * packets_per_byte / elapsed.as_secs_f64(),
-            capacity_pps,
-        };
-        self.previous_sample = link.at;
-        self.previous_admitted_bytes = link.counters.admitted_bytes;
+        let seen = self.measure(link, admitted_bytes as f64 / elapsed.as_secs_f64());
         let step = elapsed.min(LONGEST_STEP.max(2 * self.sampling.period));
         self.probability = self.controller.sample(&seen, step);
         self.probability
+    }
+
+    /// Starts from where another law left `link`.
+    pub(crate) fn resume(&mut self, link: &Snapshot) -> Probability {
+        let seen = self.measure(link, link.bytes_per_s.unwrap_or_default());
+        self.probability = self.controller.resume(&seen, link.probability);
+        self.probability
+    }
+
+    /// Ends a period.
+    fn measure(&mut self, link: &Snapshot, admitted_bytes_per_s: f64) -> Measurement {
+        self.previous_sample = link.at;
+        self.previous_admitted_bytes = link.counters.admitted_bytes;
+        Measurement {
+            queue_packets: link.queue_bytes as f64 * self.scale.packets_per_byte,
+            target_packets: self.target_packets(link),
+            admitted_pps: admitted_bytes_per_s * self.scale.packets_per_byte,
+            capacity_pps: self.scale.capacity_pps(link.bytes_per_s),
+        }
     }
 }

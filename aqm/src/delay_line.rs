@@ -2,9 +2,11 @@
 
 use std::cmp::Ordering;
 use std::collections::{BinaryHeap, VecDeque};
+use std::mem::swap;
 
-use crate::queue::push_back;
-use crate::rules::RuleTable;
+use crate::queue::{push_back, take_larger_ring};
+use crate::rules::{DelayRule, RuleTable};
+use crate::units::Span;
 use crate::{Departure, Instant, LinkConfig, Packet, Rng};
 
 /// The traffic of one delay rule, or of none. Order is kept within a class, not between classes.
@@ -16,6 +18,8 @@ struct Class {
 /// Gives each packet its delay.
 struct Paths {
     rules: RuleTable,
+    /// The rules without their delays.
+    conditions: Vec<DelayRule>,
     /// One for each rule, then one for everything else.
     classes: Vec<Class>,
     jitter_ns: u64,
@@ -24,6 +28,14 @@ struct Paths {
 }
 
 impl Paths {
+    /// Keeps each class behind its packets in flight. Under other rules, those could be any of them.
+    fn follow(&mut self, earlier: Option<&Self>, last_due: Instant) {
+        let same_classes = earlier.filter(|earlier| earlier.conditions == self.conditions);
+        for (index, class) in self.classes.iter_mut().enumerate() {
+            class.latest_due = same_classes.map_or(last_due, |earlier| earlier.classes[index].latest_due);
+        }
+    }
+
     fn due(&mut self, packet: &impl Packet, sent_at: Instant) -> Instant {
         let unmatched = self.classes.len() - 1;
         let matched = packet.flow().and_then(|flow| self.rules.first_match(&flow));
@@ -49,6 +61,8 @@ pub(crate) struct DelayLine<P> {
     in_order: VecDeque<Departure<P>>,
     overtaking: BinaryHeap<Overtaking<P>>,
     overtaken: u64,
+    /// When the last packet that entered under earlier settings is due.
+    inherited_due: Instant,
 }
 
 impl<P: Packet> DelayLine<P> {
@@ -58,6 +72,10 @@ impl<P: Packet> DelayLine<P> {
         let delays = rules.iter().map(|rule| rule.delay).chain([delay]);
         let paths = (!rules.is_empty() || jitter.nanos() > 0).then(|| Paths {
             rules: RuleTable::new(rules),
+            conditions: rules
+                .iter()
+                .map(|rule| DelayRule { delay: Span::default(), ..rule.clone() })
+                .collect(),
             classes: delays
                 .map(|delay| Class { delay_ns: delay.nanos(), latest_due: Instant::ZERO })
                 .collect(),
@@ -71,6 +89,7 @@ impl<P: Packet> DelayLine<P> {
             in_order: VecDeque::new(),
             overtaking: BinaryHeap::new(),
             overtaken: 0,
+            inherited_due: Instant::ZERO,
         }
     }
 
@@ -78,6 +97,21 @@ impl<P: Packet> DelayLine<P> {
         self.in_order.reserve_exact(packets);
         if self.paths.is_some() {
             self.overtaking.reserve_exact(packets);
+        }
+    }
+
+    /// Exchanges delays with `successor`, keeping the packets.
+    pub fn adopt(&mut self, successor: &mut Self) {
+        self.delay_ns = successor.delay_ns;
+        self.inherited_due = self.in_order.back().map_or(Instant::ZERO, |last| last.due);
+        swap(&mut self.paths, &mut successor.paths);
+        if let Some(paths) = &mut self.paths {
+            paths.follow(successor.paths.as_ref(), self.inherited_due);
+        }
+        take_larger_ring(&mut self.in_order, &mut successor.in_order);
+        if successor.overtaking.capacity() > self.overtaking.capacity() {
+            successor.overtaking.extend(self.overtaking.drain());
+            swap(&mut self.overtaking, &mut successor.overtaking);
         }
     }
 
@@ -92,7 +126,11 @@ impl<P: Packet> DelayLine<P> {
         let Some(paths) = &mut self.paths else {
             return push_back(
                 &mut self.in_order,
-                Departure { packet, due: sent_at.plus_nanos(self.delay_ns), queued_ns },
+                Departure {
+                    packet,
+                    due: sent_at.plus_nanos(self.delay_ns).max(self.inherited_due),
+                    queued_ns,
+                },
             );
         };
         let departure = Departure { due: paths.due(&packet, sent_at), packet, queued_ns };

@@ -78,6 +78,27 @@ impl<P: Packet> Link<P> {
         self.delay_line.reserve(packets);
     }
 
+    /// Takes the settings of `successor`, which [`build_successor`](crate::LinkConfig::build_successor)
+    /// made, and leaves it the old ones. It neither allocates nor frees.
+    ///
+    /// No packet is lost, even if the new buffer is smaller. The packet being sent and those in flight
+    /// keep their times, and are not overtaken. The new law starts from the old one's probability; where
+    /// it cannot, the difference fades over a second.
+    pub fn adopt(&mut self, now: Instant, successor: &mut Self, discard: &mut impl FnMut(P, DropReason)) {
+        self.advance(now, discard);
+        self.scale = successor.scale;
+        self.shaper.adopt(self.now, &mut successor.shaper);
+        self.delay_line.adopt(&mut successor.delay_line);
+        std::mem::swap(&mut self.loss, &mut successor.loss);
+        let link = Arrival {
+            now: self.now,
+            queue_packets: self.queue.bytes() as f64 * self.scale.packets_per_byte,
+            capacity_pps: self.scale.capacity_pps(self.shaper.capacity.bytes_per_s_at(self.now)),
+            ..Arrival::default()
+        };
+        self.queue.adopt(&mut successor.queue, &link);
+    }
+
     /// Offers a packet.
     #[inline]
     pub fn enqueue(&mut self, now: Instant, mut packet: P, discard: &mut impl FnMut(P, DropReason)) {
@@ -95,7 +116,7 @@ impl<P: Packet> Link<P> {
             idle_since: is_idle.then_some(free_at),
             capacity_pps: scale.capacity_pps(self.shaper.capacity.bytes_per_s_at(now)),
         };
-        match self.queue.admit(&mut packet, wire_bytes, arrival) {
+        match self.queue.admit(now, &mut packet, wire_bytes, arrival) {
             Ok(marked) => self.counters.marked += u64::from(marked),
             Err(reason) => {
                 self.counters.dropped.count(reason);
@@ -130,9 +151,9 @@ impl<P: Packet> Link<P> {
             queue_integral: self.queue.occupancy.integral,
             queue_square_integral: self.queue.occupancy.square_integral,
             carried_bytes: self.shaper.carried_bytes(self.now),
-            capacity_bytes: self.shaper.capacity.bytes_before(self.now),
+            capacity_bytes: self.shaper.capacity_bytes(self.now),
             bytes_per_s: self.shaper.capacity.bytes_per_s_at(self.now),
-            probability: self.queue.policy.probability(),
+            probability: self.queue.probability(self.now),
             virtual_queue_packets: match &self.queue.policy {
                 Policy::Published(_) => None,
                 Policy::PerPacket(aqm) => aqm.virtual_queue_packets(self.now),

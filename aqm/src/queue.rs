@@ -1,6 +1,7 @@
 //! The buffer. It asks the AQM about each arrival, and owns limits and ECN.
 
 use std::collections::VecDeque;
+use std::mem::swap;
 
 use crate::algorithm::{Aqm, Arrival, Verdict};
 use crate::rules::FlowKey;
@@ -18,6 +19,10 @@ pub trait Packet {
     fn flow(&self) -> Option<FlowKey> {
         None
     }
+
+    /// Learns the AQM's probability at its arrival, for a log.
+    #[inline]
+    fn note_probability(&mut self, _probability: Probability) {}
 }
 
 /// How much may wait. An empty queue takes any one packet.
@@ -42,10 +47,31 @@ pub(crate) enum Policy {
 }
 
 impl Policy {
-    pub fn probability(&self) -> Probability {
+    fn probability(&self) -> Probability {
         match self {
             Self::Published(probability) => *probability,
             Self::PerPacket(aqm) => aqm.probability(),
+        }
+    }
+}
+
+/// What the probability had over that of a new law that could not start from it. It fades away.
+#[derive(Clone, Copy, Default)]
+struct Remainder {
+    amount: f64,
+    until: Instant,
+}
+
+impl Remainder {
+    const FADE_NS: u64 = 1_000_000_000;
+
+    #[inline]
+    fn add_to(self, probability: Probability, now: Instant) -> Probability {
+        match self.until.nanos_since(now) {
+            0 => probability,
+            left_ns => {
+                Probability::clamped(probability.get() + self.amount * left_ns as f64 / Self::FADE_NS as f64)
+            }
         }
     }
 }
@@ -83,14 +109,15 @@ pub(crate) struct Queue<P> {
     limit: Limit,
     signalling: Signalling,
     rng: Rng,
+    remainder: Remainder,
     pub policy: Policy,
     pub occupancy: Occupancy,
 }
 
 impl<P: Packet> Queue<P> {
     pub fn new(limit: Limit, policy: Policy, signalling: Signalling, rng: Rng) -> Self {
-        let (waiting, occupancy) = Default::default();
-        Self { waiting, bytes: 0, limit, signalling, rng, policy, occupancy }
+        let (waiting, remainder, occupancy) = Default::default();
+        Self { waiting, bytes: 0, limit, signalling, rng, remainder, policy, occupancy }
     }
 
     pub fn reserve(&mut self, packets: usize) {
@@ -98,6 +125,24 @@ impl<P: Packet> Queue<P> {
             Limit::Packets(limit) => packets.min(limit),
             Limit::Bytes(_) => packets,
         });
+    }
+
+    /// Exchanges settings and law with `successor`, keeping the packets and the probability.
+    pub fn adopt(&mut self, successor: &mut Self, link: &Arrival) {
+        let before = self.probability(link.now);
+        swap(&mut self.limit, &mut successor.limit);
+        swap(&mut self.signalling, &mut successor.signalling);
+        swap(&mut self.policy, &mut successor.policy);
+        take_larger_ring(&mut self.waiting, &mut successor.waiting);
+        if let Policy::PerPacket(aqm) = &mut self.policy {
+            aqm.resume(link, before);
+        }
+        let amount = before.get() - self.policy.probability().get();
+        self.remainder = Remainder { amount, until: link.now.plus_nanos(Remainder::FADE_NS) };
+    }
+
+    pub fn probability(&self, now: Instant) -> Probability {
+        self.remainder.add_to(self.policy.probability(), now)
     }
 
     pub fn len(&self) -> usize {
@@ -114,21 +159,29 @@ impl<P: Packet> Queue<P> {
     #[inline]
     pub fn admit(
         &mut self,
+        now: Instant,
         packet: &mut P,
         wire_bytes: u32,
         arrival: impl FnOnce(u64) -> Arrival,
     ) -> Result<bool, DropReason> {
         let (fits, signalling) = (self.has_room_for(wire_bytes), self.signalling);
         match &mut self.policy {
-            Policy::Published(probability) => {
-                let congested = probability.sample(&mut self.rng);
-                let verdict = if congested { Verdict::Congested } else { Verdict::Pass };
-                signalling.apply(verdict, || *probability, fits, packet)
+            Policy::Published(published) => {
+                let probability = self.remainder.add_to(*published, now);
+                let verdict =
+                    if probability.sample(&mut self.rng) { Verdict::Congested } else { Verdict::Pass };
+                signalling.apply(verdict, probability, fits, packet)
             }
             Policy::PerPacket(aqm) => {
                 let arrival = arrival(self.bytes);
-                let verdict = aqm.on_arrival(&arrival, &mut self.rng);
-                let outcome = signalling.apply(verdict, || aqm.probability(), fits, packet);
+                let verdict = match aqm.on_arrival(&arrival, &mut self.rng) {
+                    Verdict::Pass if self.remainder.add_to(Probability::ZERO, now).sample(&mut self.rng) => {
+                        Verdict::Congested
+                    }
+                    verdict => verdict,
+                };
+                let probability = self.remainder.add_to(aqm.probability(), now);
+                let outcome = signalling.apply(verdict, probability, fits, packet);
                 outcome.inspect_err(|&reason| aqm.on_drop(&arrival, reason))
             }
         }
@@ -168,18 +221,27 @@ pub(crate) fn push_back<T>(ring: &mut VecDeque<T>, item: T) {
     ring.push_back(item);
 }
 
+/// Moves into `spare` if that has more room, so that a link with new settings need not allocate.
+pub(crate) fn take_larger_ring<T>(ring: &mut VecDeque<T>, spare: &mut VecDeque<T>) {
+    if spare.capacity() > ring.capacity() {
+        spare.append(ring);
+        swap(ring, spare);
+    }
+}
+
 impl Signalling {
     #[inline]
     fn apply(
         self,
         verdict: Verdict,
-        probability: impl FnOnce() -> Probability,
+        probability: Probability,
         fits: bool,
         packet: &mut impl Packet,
     ) -> Result<bool, DropReason> {
+        packet.note_probability(probability);
         let marked = match verdict {
             Verdict::Pass => false,
-            Verdict::Congested if self.ecn && probability().get() <= self.drop_above && packet.mark() => true,
+            Verdict::Congested if self.ecn && probability.get() <= self.drop_above && packet.mark() => true,
             Verdict::Congested | Verdict::Drop => return Err(DropReason::Aqm),
         };
         if fits { Ok(marked) } else { Err(DropReason::Overflow) }

@@ -21,6 +21,20 @@ pub(crate) struct Shaper {
     free_at_fraction: u32,
     /// For a changing one: how much of all the capacity so far was used or let pass.
     spent_bytes: f64,
+    change: Change,
+}
+
+/// What the latest change of settings left behind.
+#[derive(Clone, Copy, Default)]
+struct Change {
+    /// When the packet then on the wire ends, and the new capacity begins.
+    settles_at: Instant,
+    /// The rate at which that packet goes on.
+    bytes_per_ns: f64,
+    /// The capacity that had gone unused.
+    idle_bytes: f64,
+    /// What makes the new capacity's running total continue the old one's.
+    offset_bytes: f64,
 }
 
 impl Shaper {
@@ -33,7 +47,26 @@ impl Shaper {
             nanos_per_byte_fixed: (nanos_per_byte * (1u64 << FRACTION_BITS) as f64).ceil() as u64,
             free_at_fraction: 0,
             spent_bytes: 0.0,
+            change: Change::default(),
         }
+    }
+
+    /// Exchanges capacity with `successor`, from the end of the packet that is on the wire.
+    pub fn adopt(&mut self, now: Instant, successor: &mut Self) {
+        let (carried_bytes, settles_at) = (self.carried_bytes(now), self.free_at.max(now));
+        let idle_bytes =
+            self.capacity_bytes(now).map_or(self.change.idle_bytes, |bytes| bytes - carried_bytes);
+        std::mem::swap(&mut self.capacity, &mut successor.capacity);
+        self.nanos_per_byte_fixed = successor.nanos_per_byte_fixed;
+        self.free_at = settles_at;
+        self.spent_bytes = self.capacity.bytes_before(settles_at).unwrap_or(0.0);
+        self.change = Change {
+            settles_at,
+            bytes_per_ns: (self.started_bytes as f64 - carried_bytes)
+                / settles_at.nanos_since(now).max(1) as f64,
+            idle_bytes,
+            offset_bytes: self.started_bytes as f64 + idle_bytes - self.spent_bytes,
+        };
     }
 
     /// When the last bit of the latest packet leaves.
@@ -77,9 +110,22 @@ impl Shaper {
     /// The bytes that left before `now`.
     pub fn carried_bytes(&self, now: Instant) -> f64 {
         let unsent_bytes = match &self.capacity {
+            _ if now < self.change.settles_at => self.inherited_bytes(now),
+            Capacity::Unlimited => 0.0,
             Capacity::Constant(rate) => rate.bytes_per_s() * self.free_at.nanos_since(now) as f64 / 1e9,
             changing => (self.spent_bytes - changing.bytes_before(now).unwrap_or(0.0)).max(0.0),
         };
         self.started_bytes as f64 - unsent_bytes
+    }
+
+    /// The bytes that could have left before `now`.
+    pub fn capacity_bytes(&self, now: Instant) -> Option<f64> {
+        let bytes = self.capacity.bytes_before(now.max(self.change.settles_at))?;
+        Some(bytes + self.change.offset_bytes - self.inherited_bytes(now))
+    }
+
+    /// What is left of the packet that was on the wire at the latest change.
+    fn inherited_bytes(&self, now: Instant) -> f64 {
+        self.change.bytes_per_ns * self.change.settles_at.nanos_since(now) as f64
     }
 }

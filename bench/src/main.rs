@@ -1,6 +1,8 @@
 //! Benchmarks on real interfaces. Each prints a Markdown table, and exits with 1 if it missed its goal.
 
 mod accuracy;
+mod ring;
+mod routes;
 mod tcp;
 mod veth_loop;
 
@@ -18,7 +20,7 @@ struct Arguments {
     /// The binary under test
     #[arg(long, default_value = "target/release/narrows")]
     narrows: PathBuf,
-    /// How many times the loop benchmark starts both forwarders afresh
+    /// How many times `loop` and `routes` start both forwarders afresh
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
 }
@@ -27,6 +29,8 @@ struct Arguments {
 enum Benchmark {
     /// Forwarding rate in a veth loop, beside dpdk-testpmd
     Loop,
+    /// Routing with 100,000 routes, beside a small table
+    Routes,
     /// Accuracy of the shaper
     Rate,
     /// Accuracy of the delay line, beside a bare veth
@@ -45,6 +49,7 @@ fn main() -> anyhow::Result<ExitCode> {
     for benchmark in chosen {
         all_met &= match benchmark {
             Benchmark::Loop => veth_loop::run(&narrows, &cores, rounds)?,
+            Benchmark::Routes => routes::run(&narrows, rounds)?,
             Benchmark::Rate => accuracy::rate(&narrows, &cores)?,
             Benchmark::Delay => accuracy::delay(&narrows, &cores)?,
             Benchmark::Memory => accuracy::memory(&narrows, &cores)?,

@@ -40,14 +40,36 @@ impl RouterProcess {
             namespace.command(binary.canonicalize().with_context(|| binary.display().to_string())?);
         command.current_dir(&folder).args(["run", "router.yaml", "--summary", "summary.json"]).args(flags);
         let mut process = Process::spawn(command.stdout(Stdio::null()).stderr(Stdio::piped()))?;
-        let mut stderr = BufReader::new(process.stderr.take().context("no pipe from the router")?);
-        let mut messages = String::new();
-        while !messages.contains("forwarding on") {
-            if stderr.read_line(&mut messages)? == 0 {
-                bail!("{}: {messages}", process.wait()?);
+        let stderr = BufReader::new(process.stderr.take().context("no pipe from the router")?);
+        let mut router = Self { process, stderr, messages: String::new(), folder };
+        router.await_message("forwarding on")?;
+        Ok(router)
+    }
+
+    /// Its working folder, which holds its configuration as `router.yaml`.
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
+    /// Its process id.
+    pub fn id(&self) -> u32 {
+        self.process.id()
+    }
+
+    /// Waits until it says `text`, or ends.
+    pub fn await_message(&mut self, text: &str) -> anyhow::Result<()> {
+        let start = self.messages.len();
+        while !self.messages[start..].contains(text) {
+            if self.stderr.read_line(&mut self.messages)? == 0 {
+                bail!("{}: {}", self.process.wait()?, self.messages);
             }
         }
-        Ok(Self { process, stderr, messages, folder })
+        Ok(())
+    }
+
+    /// What it had said at the last look.
+    pub fn messages(&self) -> &str {
+        &self.messages
     }
 
     /// The most memory that it has had resident.

@@ -5,23 +5,19 @@ use std::io::ErrorKind;
 use std::path::Path;
 use std::process::Stdio;
 use std::thread::sleep;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use narrows_bench::{RouterProcess, udp_frame};
 use narrows_router::Cores;
-use narrows_testbed::net::{Links, Namespace, Process, RawSocket};
+use narrows_testbed::net::{Process, RawSocket};
 use nix::sys::signal::Signal;
 
+use crate::ring::{CONFIG, PORTS, Ring};
 use crate::{print_header, print_row, quantile};
 
-const PORTS: [&str; 2] = ["r0", "r1"];
 const FRAMES_EACH_WAY: u64 = 128;
-const WARMUP: Duration = Duration::from_millis(15);
-const MEASURE: Duration = Duration::from_millis(80);
 const TURNS: u16 = 15;
-/// The rate is above the ceiling, so that every frame passes the shaper and VRC and none is dropped.
-const CONFIG: &str = "ports: { r0: { rate: 10gbit, aqm: vrc }, r1: { rate: 10gbit, aqm: vrc } }";
 
 pub fn run(narrows: &Path, cores: &Cores, rounds: u16) -> anyhow::Result<bool> {
     print_header(&[
@@ -99,31 +95,15 @@ fn start_testpmd(ring: &Ring, cores: &Cores, runtime_folder: &Path) -> anyhow::R
     })
 }
 
-struct Ring(Namespace);
-
 impl Ring {
-    fn new(is_plain: bool) -> anyhow::Result<Self> {
-        let namespace = Namespace::new()?;
-        namespace.silence()?;
-        let mut links = Links::of(&namespace)?;
-        links.add_veth(PORTS[0], PORTS[1], &namespace)?;
-        PORTS.iter().filter(|_| is_plain).try_for_each(|port| links.make_plain(port))?;
-        PORTS.iter().try_for_each(|port| links.bring_up(port, 1500))?;
-        Ok(Self(namespace))
-    }
-
-    fn received_packets(links: &mut Links) -> anyhow::Result<u64> {
-        Ok(links.received_packets(PORTS[0])? + links.received_packets(PORTS[1])?)
-    }
-
     /// Sends single frames until one keeps going round.
     fn wait_until_forwarding(&self, frame_bytes: usize) -> anyhow::Result<()> {
-        let (mut links, socket) = (Links::of(&self.0)?, RawSocket::sender(&self.0, PORTS[0])?);
+        let socket = RawSocket::sender(&self.0, PORTS[0])?;
         for _ in 0..100 {
             // While the peer sets up its ports, they may refuse a frame.
             let _ = socket.send(&udp_frame(frame_bytes, 0)?);
             sleep(Duration::from_millis(200));
-            if Self::received_packets(&mut links)? > 1000 {
+            if self.received_packets()? > 1000 {
                 return Ok(());
             }
         }
@@ -138,14 +118,5 @@ impl Ring {
             }
         }
         Ok(())
-    }
-
-    /// Over one turn, by the kernel's counters.
-    fn packets_per_s(&self) -> anyhow::Result<f64> {
-        let mut links = Links::of(&self.0)?;
-        sleep(WARMUP);
-        let (before, began) = (Self::received_packets(&mut links)?, Instant::now());
-        sleep(MEASURE);
-        Ok((Self::received_packets(&mut links)? - before) as f64 / began.elapsed().as_secs_f64())
     }
 }

@@ -1,13 +1,18 @@
 //! The `narrows` command: arguments and printing.
 
 mod check;
+mod ctl;
+mod doctor;
 mod lab;
 mod output;
+mod protocol;
 mod report;
 mod run;
 mod scenario;
 mod shell;
+mod summary;
 mod table;
+mod top;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -31,8 +36,18 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Forward between two interfaces until SIGINT, SIGTERM or the duration
+    /// Forward between interfaces until SIGINT, SIGTERM or the duration
     Run(run::Arguments),
+    /// Read or change a running router
+    Ctl(ctl::Arguments),
+    /// Watch a running router
+    Top(top::Arguments),
+    /// Say what on this host would hinder a run, and what cures it; changes nothing
+    Doctor {
+        /// The interfaces meant as ports; by default, every Ethernet interface is described
+        #[arg(value_name = "INTERFACE")]
+        interfaces: Vec<String>,
+    },
     /// Validate a configuration or a scenario, and print its effective values; needs neither root nor the interfaces
     Check {
         /// The YAML file, or a built-in scenario's name
@@ -59,6 +74,9 @@ fn main() -> ExitCode {
 fn execute(command: Command) -> anyhow::Result<ExitCode> {
     match command {
         Command::Run(arguments) => run::run(&arguments)?,
+        Command::Ctl(arguments) => ctl::ctl(arguments)?,
+        Command::Top(arguments) => top::top(&arguments)?,
+        Command::Doctor { interfaces } => return doctor::doctor(&interfaces),
         Command::Check { file } => check::check(&file)?,
         Command::Lab(arguments) => lab::lab(&arguments)?,
         Command::Report(arguments) => report::report(&arguments)?,

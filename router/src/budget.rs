@@ -1,12 +1,13 @@
-//! How many frames each direction needs. Every packet takes a whole chunk, however small it is.
+//! How many frames the router needs. Every packet takes a whole chunk, however small it is.
 
 use narrows_aqm::units::{QueueLength, Size};
 use narrows_aqm::{LinkConfig, SettingError};
 
-use crate::host_memory::check_free_memory;
+use crate::RouterConfig;
+use crate::frames::{Geometry, Pool};
 use crate::interface::Interface;
+use crate::layout::Layout;
 use crate::port::{BATCH, TRANSMIT_RING};
-use crate::{RouterConfig, RouterError};
 
 const MEGABYTE: u64 = 1 << 20;
 /// The kernel's headroom, and an Ethernet header with two VLAN tags.
@@ -26,56 +27,65 @@ const FILL_RING_FRAMES: std::ops::RangeInclusive<f64> = 2048.0..=4096.0;
 /// More than this is taken only when `memory` asks for it.
 const LARGEST_DEFAULT_MEMORY: Size = Size::from_bytes(4096 * MEGABYTE);
 
-/// The frames of one direction.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct LaneBudget {
-    /// The reserve that keeps the fill ring stocked.
-    pub fill_frames: usize,
-    /// The most that the link may hold.
-    pub link_frames: usize,
-}
+/// The links have at least this many frames between them, so that their settings can grow while they run.
+const LEAST_LINK_FRAMES: usize = 2 * GENEROUS_FRAMES as usize;
+const LEAST_JUMBO_FRAMES: usize = 2048;
+/// A port has a whole fill ring for each of this many queues. More queues share that, down to a floor.
+const WHOLE_FILL_RINGS: usize = 4;
+const LEAST_FILL_FRAMES: usize = 512;
+const SMALL_CHUNK_BYTES: u32 = 2048;
+const LARGE_CHUNK_BYTES: u32 = 4096;
 
-impl LaneBudget {
-    pub fn frames(&self) -> usize {
-        self.fill_frames + BATCH + self.link_frames + TRANSMIT_RING
-    }
-}
-
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Budget {
-    pub chunk_bytes: u32,
-    /// By egress port.
-    pub lanes: Vec<LaneBudget>,
+    chunk_bytes: u32,
+    /// The most that every port can carry.
+    pub largest_mtu: u32,
+    /// By ingress port: the reserve that keeps its queues' fill rings stocked.
+    pub fill_frames: Vec<usize>,
+    /// By egress port: the most that its link may hold.
+    pub link_frames: Vec<usize>,
+    /// In batches, in transmit rings, and between workers.
+    moving_frames: usize,
+    jumbo_frames: usize,
 }
 
 impl Budget {
-    pub const SMALL_CHUNK_BYTES: u32 = 2048;
-    const LARGE_CHUNK_BYTES: u32 = 4096;
-
-    /// With chunks that fit the interfaces' frames, if the host has the memory.
-    pub fn for_interfaces(config: &RouterConfig, interfaces: &[Interface]) -> Result<Self, RouterError> {
-        let most = Self::LARGE_CHUNK_BYTES - CHUNK_OVERHEAD_BYTES;
-        if let Some(Interface { name, mtu, .. }) = interfaces.iter().find(|interface| interface.mtu > most) {
-            return Err(RouterError::MtuTooLarge { name: name.clone(), mtu: *mtu, most });
-        }
-        let all_fit = interfaces
-            .iter()
-            .all(|interface| interface.mtu <= Self::SMALL_CHUNK_BYTES - CHUNK_OVERHEAD_BYTES);
-        let budget =
-            Self::new(config, if all_fit { Self::SMALL_CHUNK_BYTES } else { Self::LARGE_CHUNK_BYTES })?;
-        check_free_memory(budget.memory())?;
-        Ok(budget)
+    /// For a standard MTU, and one queue a port.
+    pub fn standard(config: &RouterConfig) -> Result<Self, SettingError> {
+        Self::new(config, 1500, &vec![1; config.ports.0.len()])
     }
 
-    /// `config` has its defaults filled in.
-    pub fn new(config: &RouterConfig, chunk_bytes: u32) -> Result<Self, SettingError> {
-        let links = || config.ports.0.iter().map(|(_, link)| link);
-        let fastest = links().filter_map(LinkConfig::peak_bytes_per_s).reduce(f64::max);
-        let assumed_bytes_per_s = fastest.unwrap_or(UNSHAPED_BYTES_PER_S);
-        let needs: Vec<_> = links().map(|link| Need::new(link, assumed_bytes_per_s)).collect();
-        let mut budget = Self { chunk_bytes, lanes: needs.iter().map(Need::default_budget).collect() };
+    /// `config` has its defaults filled in, and `queues` counts each port's.
+    pub fn new(config: &RouterConfig, mtu: u32, queues: &[u32]) -> Result<Self, SettingError> {
+        let (needs, layout) = (Need::of_each(config), Layout::of(config));
+        let (chunk_bytes, largest_mtu) = match mtu {
+            _ if mtu <= SMALL_CHUNK_BYTES - CHUNK_OVERHEAD_BYTES => {
+                (SMALL_CHUNK_BYTES, SMALL_CHUNK_BYTES - CHUNK_OVERHEAD_BYTES)
+            }
+            ..=Interface::LARGEST_PLAIN_MTU => (LARGE_CHUNK_BYTES, Interface::LARGEST_PLAIN_MTU),
+            _ => (LARGE_CHUNK_BYTES, Interface::LARGEST_MTU),
+        };
+        let fastest_pps = needs.iter().map(|need| need.nominal_pps).fold(0.0, f64::max);
+        let ring = (fastest_pps * PAUSE_S).clamp(*FILL_RING_FRAMES.start(), *FILL_RING_FRAMES.end()) as usize;
+        let reserve = |&queues: &u32| {
+            (ring * WHOLE_FILL_RINGS.min(queues as usize)).max(LEAST_FILL_FRAMES * queues as usize)
+        };
+        let mut budget = Self {
+            chunk_bytes,
+            largest_mtu,
+            fill_frames: queues.iter().map(reserve).collect(),
+            link_frames: needs.iter().map(Need::generous_frames).collect(),
+            moving_frames: layout.ports * (TRANSMIT_RING + layout.handoff_frames())
+                + layout.workers * (BATCH + Pool::MOST_KEPT),
+            jumbo_frames: 0,
+        };
+        if mtu > Interface::LARGEST_PLAIN_MTU {
+            budget.jumbo_frames = Self::jumbo_frames_for(&needs, layout).max(LEAST_JUMBO_FRAMES);
+        }
 
         let Some(memory) = config.memory else {
+            share_out(&mut budget.link_frames, LEAST_LINK_FRAMES, &needs);
             let needed = budget.memory();
             let rule = format!(
                 "these rates, delays and buffers need {needed} for frames, over the limit of \
@@ -84,42 +94,92 @@ impl Budget {
             SettingError::unless(needed <= LARGEST_DEFAULT_MEMORY, "ports", rule)?;
             return Ok(budget);
         };
-        let allowed_frames = (memory.bytes() / u64::from(chunk_bytes)) as usize;
-        if allowed_frames < budget.frames() {
-            for (lane, need) in budget.lanes.iter_mut().zip(&needs) {
-                lane.link_frames = lane.link_frames.min(need.nominal_frames as usize);
-            }
+        if memory < budget.memory() {
+            budget.link_frames = needs.iter().map(Need::least_frames).collect();
         }
         let least = budget.memory();
         let rule = format!("must be at least {least} for these rates, delays and buffers");
         SettingError::unless(memory >= least, "memory", rule)?;
-        // The rest goes where short frames could use it.
-        let frames_per_need = (allowed_frames - budget.frames()) as f64
-            / needs.iter().map(|need| need.short_frames).sum::<f64>();
-        for (lane, need) in budget.lanes.iter_mut().zip(&needs) {
-            lane.link_frames += (frames_per_need * need.short_frames) as usize;
-        }
+        let spare_chunks = (memory.bytes() / u64::from(chunk_bytes)) as usize - budget.geometry().chunks();
+        // Where there are jumbo frames, as many more of those as of the others.
+        let spare_frames =
+            spare_chunks / if budget.jumbo_frames > 0 { 1 + Geometry::JUMBO_CHUNKS } else { 1 };
+        budget.jumbo_frames += (spare_chunks - spare_frames) / Geometry::JUMBO_CHUNKS;
+        let total = budget.link_frames.iter().sum::<usize>() + spare_frames;
+        share_out(&mut budget.link_frames, total, &needs);
         Ok(budget)
     }
 
-    pub fn frames(&self) -> usize {
-        self.lanes.iter().map(LaneBudget::frames).sum()
+    fn jumbo_frames_for(needs: &[Need], layout: Layout) -> usize {
+        needs.iter().map(|need| need.jumbo_frames + TRANSMIT_RING / Geometry::JUMBO_CHUNKS).sum::<usize>()
+            + layout.workers * Pool::MOST_KEPT
+    }
+
+    /// The links' shares of these same frames under new settings, given what each holds now.
+    pub fn shares_for(&self, config: &RouterConfig, held: &[usize]) -> Result<Vec<usize>, SettingError> {
+        let (needs, total) = (Need::of_each(config), self.link_frames.iter().sum());
+        let with_held = |frames: fn(&Need) -> usize| -> Vec<_> {
+            needs.iter().zip(held).map(|(need, held)| frames(need).max(held + BATCH)).collect()
+        };
+        let (generous, least) = (with_held(Need::generous_frames), with_held(Need::least_frames));
+        let has_jumbo_frames =
+            self.jumbo_frames == 0 || self.jumbo_frames >= Self::jumbo_frames_for(&needs, Layout::of(config));
+        if has_jumbo_frames
+            && generous.iter().zip(&self.link_frames).all(|(wanted, present)| wanted <= present)
+        {
+            return Ok(self.link_frames.clone());
+        }
+        let fitting = [generous, least]
+            .into_iter()
+            .find(|shares| has_jumbo_frames && shares.iter().sum::<usize>() <= total);
+        let mut shares = fitting.ok_or_else(|| {
+            let rule = format!(
+                "these rates, delays and buffers need more than the {} that the router took for frames; \
+                 restart it with them, or with a larger `memory`",
+                self.memory()
+            );
+            SettingError::new("ports", rule)
+        })?;
+        share_out(&mut shares, total, &needs);
+        Ok(shares)
+    }
+
+    pub fn geometry(&self) -> Geometry {
+        let frames = self.fill_frames.iter().chain(&self.link_frames).sum::<usize>() + self.moving_frames;
+        Geometry { chunk_bytes: self.chunk_bytes as usize, frames, jumbo_frames: self.jumbo_frames }
     }
 
     /// Rounded up to a megabyte.
     pub fn memory(&self) -> Size {
-        Size::from_bytes((self.frames() as u64 * u64::from(self.chunk_bytes)).next_multiple_of(MEGABYTE))
+        Size::from_bytes((self.geometry().bytes() as u64).next_multiple_of(MEGABYTE))
     }
 }
 
-/// What one link can come to hold.
+/// Raises `shares` until they add up to `total`. The spare frames go where short frames could use them.
+fn share_out(shares: &mut [usize], total: usize, needs: &[Need]) {
+    let spare = total.saturating_sub(shares.iter().sum());
+    let (mut spare, mut weight) = (spare, needs.iter().map(|need| need.short_frames as u128).sum::<u128>());
+    for (share, need) in shares.iter_mut().zip(needs) {
+        let more = (spare as u128 * need.short_frames as u128 / weight) as usize;
+        (*share, spare, weight) = (*share + more, spare - more, weight - need.short_frames as u128);
+    }
+}
+
+/// What one link can come to hold, in frames of three sizes.
 struct Need {
-    nominal_frames: f64,
-    short_frames: f64,
+    short_frames: usize,
+    nominal_frames: usize,
+    jumbo_frames: usize,
     nominal_pps: f64,
 }
 
 impl Need {
+    fn of_each(config: &RouterConfig) -> Vec<Self> {
+        let links = || config.ports.0.iter().map(|(_, link)| link);
+        let fastest = links().filter_map(LinkConfig::peak_bytes_per_s).reduce(f64::max);
+        links().map(|link| Self::new(link, fastest.unwrap_or(UNSHAPED_BYTES_PER_S))).collect()
+    }
+
     fn new(link: &LinkConfig, assumed_bytes_per_s: f64) -> Self {
         let bytes_per_s = link.peak_bytes_per_s().unwrap_or(assumed_bytes_per_s);
         let buffer_bytes_per_s = link.nominal_bytes_per_s().unwrap_or(bytes_per_s);
@@ -131,23 +191,26 @@ impl Need {
                 .buffer
                 .unwrap_or(QueueLength::Packets(0.0))
                 .packets(buffer_bytes_per_s / wire_bytes, wire_bytes);
+            // The cap keeps sums from overflowing; it is far beyond any memory limit.
+            let frames = (waiting + link.longest_delay().seconds() * pps).ceil().min(1e12);
             // The extra is for packets that are due, but wait for a late worker or a full ring.
-            (waiting + link.longest_delay().seconds() * pps).ceil() + TRANSMIT_RING as f64
+            frames as usize + TRANSMIT_RING
         };
         let packet_bytes = link.packet_bytes() as f64;
         Self {
-            nominal_frames: held_frames(packet_bytes),
             short_frames: held_frames(SHORT_FRAME_BYTES.min(packet_bytes)),
+            nominal_frames: held_frames(packet_bytes),
+            jumbo_frames: held_frames(packet_bytes.max(LARGE_CHUNK_BYTES.into())),
             nominal_pps: bytes_per_s / (packet_bytes + overhead_bytes),
         }
     }
 
-    fn default_budget(&self) -> LaneBudget {
-        let fill_frames =
-            (self.nominal_pps * PAUSE_S).clamp(*FILL_RING_FRAMES.start(), *FILL_RING_FRAMES.end());
-        let link_frames = self.short_frames.min(GENEROUS_FRAMES.max(NOMINAL_MARGIN * self.nominal_frames));
-        // The cap keeps sums from overflowing; it is far beyond any memory limit.
-        LaneBudget { fill_frames: fill_frames as usize, link_frames: link_frames.min(1e12) as usize }
+    fn generous_frames(&self) -> usize {
+        self.short_frames.min(GENEROUS_FRAMES.max(NOMINAL_MARGIN * self.nominal_frames as f64) as usize)
+    }
+
+    fn least_frames(&self) -> usize {
+        self.nominal_frames
     }
 }
 
@@ -156,26 +219,40 @@ mod tests {
     use super::*;
     use crate::yaml::Document;
 
-    fn link_frames(settings: &str) -> usize {
-        let config = RouterConfig::from_document(&Document::parse("", settings).unwrap()).unwrap();
-        Budget::new(&config.effective().unwrap(), Budget::SMALL_CHUNK_BYTES).unwrap().lanes[1].link_frames
+    fn config(settings: &str) -> RouterConfig {
+        RouterConfig::from_document(&Document::parse("", settings).unwrap()).unwrap().effective().unwrap()
     }
 
     #[test]
     fn a_small_link_has_room_for_the_shortest_frames() {
         // 10 Mbit/s for 48 ms is 1000 frames of 60 bytes.
-        assert_eq!(
-            link_frames("ports: { a: , b: { rate: 10mbit, delay: 48ms, buffer: 100p } }"),
-            1100 + TRANSMIT_RING
-        );
+        let needs = Need::of_each(&config("ports: { a: , b: { rate: 10mbit, delay: 48ms, buffer: 100p } }"));
+        assert_eq!(needs[1].generous_frames(), 1100 + TRANSMIT_RING);
     }
 
     #[test]
     fn more_memory_goes_to_the_link_that_can_use_it() {
-        let ports = "ports: { a: , b: { rate: 1gbit } }";
+        let link_frames = |memory| {
+            Budget::standard(&config(&format!("ports: {{ a: , b: {{ rate: 1gbit }} }}\n{memory}")))
+                .unwrap()
+                .link_frames[1]
+        };
         // Ten megabytes are 5120 frames.
-        let [default, more, most] =
-            ["", "memory: 90MB", "memory: 100MB"].map(|memory| link_frames(&format!("{ports}\n{memory}")));
+        let [default, more, most] = ["", "memory: 90MB", "memory: 100MB"].map(link_frames);
         assert!(more > default && most - more > 5000, "{default} {more} {most}");
+    }
+
+    #[test]
+    fn new_settings_share_out_the_same_frames_or_are_refused() {
+        let budget = Budget::standard(&config("ports: { a: , b: { rate: 100mbit } }")).unwrap();
+        let moved = config("ports: { a: { rate: 100mbit, delay: 1s }, b: }");
+        // The second of flight alone is 8256 packets, and `b` still holds 9000.
+        let shares = budget.shares_for(&moved, &[0, 9000]).unwrap();
+        assert!(
+            shares[0] > 8256 && shares[1] > 9000 && shares[0] + shares[1] == LEAST_LINK_FRAMES,
+            "{shares:?}"
+        );
+        let refusal = budget.shares_for(&config("ports: { a: , b: { rate: 10gbit } }"), &[0, 0]).unwrap_err();
+        assert!(refusal.rule().contains("a larger `memory`"));
     }
 }

@@ -9,7 +9,8 @@ use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::budget::Budget;
-use crate::yaml::{Document, FileError};
+use crate::xdp::MOST_PORTS;
+use crate::yaml::{self, Document, FileError};
 
 /// How frames find their way out.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
@@ -19,7 +20,11 @@ pub enum Mode {
     /// What enters by one of two ports leaves by the other.
     #[default]
     Bridge,
+    /// IP packets leave by the port that the kernel's routes name.
+    Route,
 }
+
+const MOST_WORKERS: usize = 256;
 
 /// What a worker does when it has nothing to do.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
@@ -88,6 +93,10 @@ pub struct RouterConfig {
     pub driver: Driver,
     /// Where the XDP program runs.
     pub xdp: XdpMode,
+    /// Whether workers run the NICs' drivers themselves, instead of waiting for interrupts.
+    pub busy_poll: bool,
+    /// Whether the memory for frames comes from the host's reserved huge pages.
+    pub huge_pages: bool,
     /// The workers' cores; by default the last one allowed.
     pub cores: Option<Vec<u32>>,
     /// Memory for frames; by default sized from the rates and delays.
@@ -121,27 +130,69 @@ impl RouterConfig {
 
     /// Checks the settings, and fills in every default that does not depend on the host.
     pub fn effective(&self) -> Result<Self, SettingError> {
-        let count = self.ports.0.len();
-        let rule = format!("a bridge needs exactly two ports, not {count}; an empty one forwards at once");
-        SettingError::unless(count == 2, "ports", rule)?;
-        if let Some(cores) = &self.cores {
-            let is_usable =
-                matches!(cores[..], [_]) || matches!(cores[..], [first, second] if first != second);
-            SettingError::unless(is_usable, "cores", "give one core, or a different one for each direction")?;
-        }
+        self.check_layout()?;
         let mut effective = self.clone();
         effective.seed.get_or_insert(1);
         for (name, link) in &mut effective.ports.0 {
             check_interface_name(name).map_err(|error| error.under("ports"))?;
             *link = link.effective().map_err(|error| error.under(name).under("ports"))?;
         }
-        Budget::new(&effective, Budget::SMALL_CHUNK_BYTES)?;
+        Budget::standard(&effective)?;
         Ok(effective)
     }
 
     /// The memory that frames will take at a standard MTU.
     pub fn frame_memory(&self) -> Result<Size, SettingError> {
-        Ok(Budget::new(&self.effective()?, Budget::SMALL_CHUNK_BYTES)?.memory())
+        Ok(Budget::standard(&self.effective()?)?.memory())
+    }
+
+    fn check_layout(&self) -> Result<(), SettingError> {
+        let (count, has_xdp) = (self.ports.0.len(), self.driver == Driver::Xdp);
+        if self.mode == Mode::Bridge {
+            let hint =
+                if count > 2 { "for more, set `mode: route`" } else { "an empty one forwards at once" };
+            SettingError::unless(
+                count == 2,
+                "ports",
+                format!("a bridge needs exactly two ports, not {count}; {hint}"),
+            )?;
+        } else {
+            let rule = format!("routing needs from 2 to {MOST_PORTS} ports, not {count}");
+            SettingError::unless((2..=MOST_PORTS).contains(&count), "ports", rule)?;
+            SettingError::unless(has_xdp, "driver", "must be `xdp` for `mode: route`")?;
+        }
+        let can_busy_poll = has_xdp && self.poll == Poll::Spin;
+        SettingError::unless(
+            !self.busy_poll || can_busy_poll,
+            "busy_poll",
+            "needs `poll: spin` and `driver: xdp`",
+        )?;
+        let workers = self.cores.as_ref().map_or(1, Vec::len);
+        let rule = format!("give from 1 to {MOST_WORKERS} cores, one for each worker");
+        SettingError::unless((1..=MOST_WORKERS).contains(&workers), "cores", rule)
+    }
+
+    /// Gives each port a stream of its own, shared with no other seed.
+    pub(crate) fn link_seed(&self, port: usize) -> u64 {
+        self.seed.unwrap_or_default().wrapping_mul(self.ports.0.len() as u64).wrapping_add(port as u64)
+    }
+
+    /// `new`, with its ports in this order, if it differs only in what a running router can change.
+    pub(crate) fn changed_to(&self, mut new: Self) -> Result<Self, SettingError> {
+        const RULE: &str = "cannot change while the router runs; restart it";
+        let place = |name: &String| self.ports.0.iter().position(|(known, _)| known == name);
+        new.ports.0.sort_by_key(|(name, _)| place(name));
+        let [old_names, new_names] = [self, &new].map(|config| config.ports.0.iter().map(|(name, _)| name));
+        SettingError::unless(old_names.eq(new_names), "ports", format!("the interfaces {RULE}"))?;
+        let [before, after] =
+            [self, &new].map(|config| yaml::to_json(&Self { ports: Ports::default(), ..config.clone() }));
+        let keys = [&before, &after]
+            .into_iter()
+            .filter_map(|settings| settings.as_object())
+            .flat_map(|map| map.keys());
+        keys.into_iter()
+            .try_for_each(|key| SettingError::unless(before.get(key) == after.get(key), key, RULE))?;
+        Ok(new)
     }
 }
 

@@ -6,6 +6,10 @@ use std::io;
 use narrows_aqm::SettingError;
 use narrows_aqm::units::Size;
 
+use crate::xdp::MOST_QUEUES;
+
+pub(crate) const SETCAP: &str = "setcap cap_net_admin,cap_net_raw,cap_bpf,cap_ipc_lock+ep";
+
 /// A failure at run time.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -13,43 +17,42 @@ use narrows_aqm::units::Size;
 pub enum RouterError {
     #[error(transparent)]
     Setting(#[from] SettingError),
-    #[error("there is no interface `{name}`; under `ports`, name two of: {}", present.join(", "))]
+    #[error("there is no interface `{name}`; under `ports`, choose from: {}", present.join(", "))]
     NoSuchInterface { name: String, present: Vec<String> },
     #[error("`{name}` is not an Ethernet interface; use a NIC, a veth or a tap")]
     NotEthernet { name: String },
-    #[error("`{name}` is down; bring it up with `ip link set {} up`", shell_word(name))]
+    #[error("`{name}` is down; bring it up with `ip link set dev {} up`", shell_word(name))]
     InterfaceDown { name: String },
     #[error(
         "`{name}` belongs to `{master}`, which could carry traffic past the bottleneck; \
-         free it with `ip link set {} nomaster`",
+         free it with `ip link set dev {} nomaster`",
         shell_word(name)
     )]
     Enslaved { name: String, master: String },
     #[error(
         "`{name}` already has an XDP program (id {id}); stop the program that attached it, such as \
-         another narrows, or remove it with `ip link set {} {keyword} off`",
+         another narrows, or remove it with `ip link set dev {} {keyword} off`",
         shell_word(name)
     )]
     ForeignProgram { name: String, id: u32, keyword: &'static str },
     #[error(
-        "`{name}` has an MTU of {mtu}, and the most that can be served is {most}; \
-         lower it with `ip link set {} mtu 1500`, at the far end too",
+        "`{name}` has an MTU of {mtu}, and the most that can be served here is {most}; \
+         lower it with `ip link set dev {} mtu 1500`, at the far end too",
         shell_word(name)
     )]
     MtuTooLarge { name: String, mtu: u32, most: u32 },
     #[error(
-        "`{name}` has {queues} receive queues, and only one can be served; \
-         reduce them with `ethtool -L {} {cure}`",
+        "`{name}` has {queues} receive queues, and at most {MOST_QUEUES} can be served; reduce them with `ethtool -L {}`",
         shell_word(name)
     )]
-    TooManyQueues { name: String, queues: u32, cure: &'static str },
+    TooManyQueues { name: String, queues: u32 },
     #[error("cannot attach an XDP program to `{name}`: {cause}; {cure}")]
     Attach { name: String, cause: io::Error, cure: &'static str },
     #[error("another program has an AF_XDP socket on `{name}`; find it with `ss --xdp -p` and stop it")]
     QueueBusy { name: String },
     #[error(
         "not permitted to {action}; run as root, or grant the capabilities with \
-         `setcap cap_net_admin,cap_net_raw,cap_bpf,cap_ipc_lock+ep` on the narrows binary"
+         `{SETCAP}` on the narrows binary"
     )]
     NotPermitted { action: String },
     #[error(
@@ -61,8 +64,19 @@ pub enum RouterError {
     NotEnoughMemory { memory: Size, available: Size },
     #[error("core {core} is not available; set `cores` from {allowed:?}")]
     CoreNotAllowed { core: usize, allowed: Vec<usize> },
-    #[error("`{name}` was removed; start the router again once it is back")]
-    InterfaceRemoved { name: String },
+    #[error(
+        "frames need {memory} of 2 MB huge pages, and too few are free; reserve {} more with \
+         `sysctl vm.nr_hugepages=N`, or remove `huge_pages`",
+        memory.bytes().div_ceil(2 << 20)
+    )]
+    NoHugePages { memory: Size },
+    #[error(
+        "`mode: route` follows the kernel, which does not forward from `{name}`; run \
+         `sysctl -w net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1`"
+    )]
+    ForwardingOff { name: String },
+    #[error("the router has stopped")]
+    Stopped,
     #[error("a thread of the router crashed; this is a bug")]
     Crashed,
     #[error("cannot {action}: {cause}")]

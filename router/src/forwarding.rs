@@ -1,108 +1,189 @@
-//! The control thread's life: it takes the ports, starts the workers, and sums up.
+//! The life of the router's first thread: it takes the ports, starts the others, keeps the ports, and sums up.
 
-use std::sync::mpsc::{self, Sender};
-use std::thread;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, Sender, SyncSender};
+use std::thread::{self, Scope, ScopedJoinHandle};
+use std::time::{Duration, Instant};
 
 use crate::budget::Budget;
 use crate::control::{Command, Control, Watch};
+use crate::frames::{Arena, Depot};
+use crate::host_memory::check_free_memory;
 use crate::interface::Interface;
-use crate::lane::Lane;
-use crate::port::{Path, Receiver, Transmitter};
+use crate::keeper::{self, Keeper, Port, RELEASE_PATIENCE};
+use crate::layout::Layout;
+use crate::port::Bound;
+use crate::privileges::{self, Duty};
+use crate::recording::Taps;
+use crate::shared::{PortState, Shared, SharedProbability};
 use crate::statistics::Tally;
-use crate::worker::{Shared, SharedProbability, WiredLane, Worker};
-use crate::xdp::{Attached, patiently};
-use crate::{
-    Cores, Driver, Options, PortSetup, RouterConfig, RouterError, Setup, Stopped, Summary, packet_socket,
-};
+use crate::worker::{self, Egress, Seat, WiredLink};
+use crate::{Capture, Cores, Options, PacketLog, RouterConfig, RouterError, Setup, Stopped, doctor};
+
+/// What the caller gets once frames are being forwarded.
+pub(crate) struct Started {
+    pub setup: Setup,
+    pub at: Instant,
+    pub packet_log: Option<PacketLog>,
+    pub capture: Option<Capture>,
+}
 
 pub(crate) struct Forwarding {
     /// With its defaults filled in.
     pub config: RouterConfig,
     pub options: Options,
-    pub started: Sender<(Setup, std::time::Instant)>,
-    pub commands: mpsc::Receiver<Command>,
+    pub started: Sender<Started>,
+    pub commands: Receiver<Command>,
+    pub events: SyncSender<String>,
+}
+
+/// Ports that are bound, with no thread to serve them yet.
+struct Ready<'arena> {
+    ports: Vec<Port<'arena>>,
+    sockets: Vec<Bound<'arena>>,
+    depot: Depot<'arena>,
+    states: Arc<[PortState]>,
+    budget: Budget,
+    setup: Setup,
 }
 
 impl Forwarding {
-    /// This thread owns the kernel's resources, and the workers borrow them.
     pub fn run(self) -> Result<Stopped, RouterError> {
-        let cores = Cores::split(self.config.cores.as_deref())?;
+        let config = &self.config;
+        let cores = Cores::split(config.cores.as_deref())?;
         cores.avoid_workers()?;
         let find = |(name, _): &(String, _)| Interface::for_port(name);
-        let interfaces: Vec<_> = patiently(|| self.config.ports.0.iter().map(find).collect())?;
-        let budget = Budget::for_interfaces(&self.config, &interfaces)?;
-        let plain =
-            |interface: &Interface| PortSetup { name: interface.name.clone(), xdp: None, zero_copy: false };
-        let warnings = Interface::warnings(&interfaces);
-        let mut setup =
-            Setup { ports: interfaces.iter().map(plain).collect(), cores, memory: budget.memory(), warnings };
-        match self.config.driver {
-            Driver::Packet => self.forward(setup, packet_socket::paths(&interfaces, &budget)?),
-            Driver::Xdp => {
-                let (mut attached, sockets) = Attached::open(&interfaces, &budget, self.config.xdp)?;
-                attached.describe(&mut setup);
-                self.forward(setup, attached.paths(sockets, &budget)?)
-            }
+        let interfaces: Vec<_> = patiently(|| config.ports.0.iter().map(find).collect())?;
+        doctor::check_forwarding(config.mode, &interfaces)?;
+        let largest_mtu = interfaces.iter().map(|interface| interface.mtu).max().unwrap_or_default();
+
+        // Declared first, so that it outlives everything that could hold a frame.
+        let mut arena;
+        let taken = interfaces.into_iter().map(|interface| Port::take_over(interface, config));
+        let (mut ports, counters): (Vec<_>, Vec<_>) = taken.collect::<Result<_, _>>()?;
+        let queues: Vec<_> = ports.iter().map(Port::count_queues).collect::<Result<_, _>>()?;
+        let budget = Budget::new(config, largest_mtu, &queues)?;
+        let memory = budget.memory();
+        if !config.huge_pages {
+            check_free_memory(memory)?;
         }
+        arena =
+            Arena::new(budget.geometry(), config.huge_pages).map_err(|error| match config.huge_pages {
+                true => RouterError::NoHugePages { memory },
+                false => RouterError::system("map memory for frames")(error),
+            })?;
+        let depot = Depot::new(&mut arena);
+        let mut sockets = Vec::new();
+        for ((port, &queues), &fill_frames) in ports.iter_mut().zip(&queues).zip(&budget.fill_frames) {
+            sockets.push(patiently(|| port.bind(queues, fill_frames, config, &depot))?);
+        }
+        keeper::inform(&mut ports)?;
+
+        let described: Vec<_> = ports.iter().map(Port::describe).collect();
+        let interfaces: Vec<_> = ports.iter().map(|port| port.interface.clone()).collect();
+        let warnings = doctor::warnings_at_start(config, &interfaces, &described);
+        let setup = Setup { ports: described, cores, memory, warnings };
+        let states =
+            counters.into_iter().map(|counters| PortState { counters, ..PortState::default() }).collect();
+        self.forward(Ready { ports, sockets, depot, states, budget, setup })
     }
 
-    fn forward<R, T>(self, setup: Setup, paths: Vec<Path<R, T>>) -> Result<Stopped, RouterError>
-    where
-        R: Receiver<Frame: Send> + Send,
-        T: Transmitter<R::Frame> + Send,
-    {
-        let new_worker = |&core: &usize| Worker { lanes: Vec::new(), core, poll: self.config.poll };
-        let mut workers: Vec<_> = setup.cores.workers().iter().map(new_worker).collect();
-        let watches = wire(&self.config, paths, &mut workers)?;
-        let mut control = Control { watches, samples: self.options.samples, skipped_samples: 0 };
+    fn forward(
+        self,
+        Ready { ports, sockets, depot, states, budget, setup }: Ready,
+    ) -> Result<Stopped, RouterError> {
+        let Self { config, options, started, commands, events } = self;
+        let keep_only = |duty| if options.drop_privileges { privileges::keep_only(duty) } else { Ok(()) };
+        keep_only(Duty::Ports)?;
+        let shared = Arc::new(Shared::new(Layout::of(&config), states)?);
+        let names: Vec<_> = config.ports.0.iter().map(|(name, _)| name.clone()).collect();
+        let (packet_log, log_taps) = options.packet_log.then(|| PacketLog::new(&names)).unzip();
+        let (capture, capture_taps) =
+            options.capture_bytes.map(|bytes| Capture::new(&names, bytes, shared.epoch)).unzip();
+        let (mut log_taps, mut capture_taps) =
+            (log_taps.into_iter().flatten(), capture_taps.into_iter().flatten());
+        let taps = || Taps { log: log_taps.next(), capture: capture_taps.next(), ..Taps::default() };
+        let (links, watches) = wire(&config, &budget, taps)?;
+        let (workers, mailboxes) = worker::hire(&shared, &depot, links);
+        let mut keeper = Keeper::new(&config, &budget, depot, mailboxes.clone(), ports, events);
 
-        let shared = &Shared::new();
         thread::scope(|scope| {
             let _guard = shared.stop_on_exit();
-            let spawn = |worker: Worker<R, T>| {
-                thread::Builder::new()
-                    .name("worker".to_owned())
-                    .spawn_scoped(scope, move || worker.run(shared))
-            };
-            let threads: Result<Vec<_>, _> = workers.into_iter().map(spawn).collect();
-            let threads = threads.map_err(RouterError::system("start a worker"))?;
-            let _ = self.started.send((setup, shared.epoch));
-            let mut failure = control.run(shared, &self.commands).err();
-            let losses: Vec<_> = control.watches.iter().map(Watch::receive_loss).collect::<Result<_, _>>()?;
+            let cores = setup.cores.workers();
+            let mut threads = Vec::new();
+            for (worker, &core) in workers.into_iter().zip(cores) {
+                let seat = Seat {
+                    core,
+                    poll: config.poll,
+                    is_shared: cores.iter().filter(|&&other| other == core).count() > 1,
+                };
+                threads
+                    .push(spawn(scope, "worker", move || keep_only(Duty::None).map(|()| worker.run(seat)))?);
+            }
+            keeper.install(sockets.into_iter().enumerate())?;
+            let mut control =
+                Control::new(mailboxes, config.clone(), budget.clone(), watches, options.samples.clone())?;
+            let (shared, at) = (&shared, shared.epoch);
+            let control = spawn(scope, "control", move || {
+                let _guard = shared.stop_on_exit();
+                let announce = |()| _ = started.send(Started { setup, at, packet_log, capture });
+                let outcome = keep_only(Duty::None).map(announce).and_then(|()| control.run(&commands));
+                (control, outcome)
+            })?;
 
-            let mut statistics = Vec::new();
+            let mut outcomes = vec![keeper.run()];
+            let mut links = Vec::new();
             for thread in threads {
-                let (lanes, outcome) = thread.join().map_err(|_| RouterError::Crashed)?;
-                statistics.extend(lanes);
-                failure = failure.or(outcome.err());
+                let (owned, outcome) = thread.join().map_err(|_| RouterError::Crashed)??;
+                links.extend(owned);
+                outcomes.push(outcome);
             }
-            control.finish(shared.now())?;
-            let mut summary = Summary::default();
-            for ((watch, mut lane), loss) in control.watches.iter().zip(statistics).zip(losses) {
-                lane.unintended_loss += loss;
-                summary.ports.insert(watch.egress.name.clone(), lane);
-            }
-            Ok(Stopped { summary, skipped_samples: control.skipped_samples, failure })
+            let (control, outcome) = control.join().map_err(|_| RouterError::Crashed)?;
+            let failure = outcomes.into_iter().chain([outcome]).find_map(Result::err);
+            Ok(Stopped { failure, ..control.finish(links) })
         })
     }
 }
 
-/// Makes a lane of each path, and deals the lanes out to the workers in order.
-fn wire<R: Receiver, T: Transmitter<R::Frame>>(
+fn spawn<'scope, T: Send + 'scope>(
+    scope: &'scope Scope<'scope, '_>,
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'scope,
+) -> Result<ScopedJoinHandle<'scope, T>, RouterError> {
+    let builder = thread::Builder::new().name(name.to_owned());
+    builder.spawn_scoped(scope, work).map_err(RouterError::system(format!("start the {name} thread")))
+}
+
+/// Makes each port's link, with its other half for the control thread.
+fn wire<'arena>(
     config: &RouterConfig,
-    paths: Vec<Path<R, T>>,
-    workers: &mut [Worker<R, T>],
-) -> Result<Vec<Watch>, RouterError> {
-    let mut watches = Vec::new();
-    for (index, (path, (_, link))) in paths.into_iter().zip(&config.ports.0).enumerate() {
-        // Each direction gets a stream of its own, shared with no other seed.
-        let seed = config.seed.unwrap_or_default().wrapping_mul(2).wrapping_add(index as u64);
-        let (link, control) = link.build(seed)?;
+    budget: &Budget,
+    mut taps: impl FnMut() -> Taps,
+) -> Result<(Vec<WiredLink<'arena>>, Vec<Watch>), RouterError> {
+    let wire_port = |(port, (name, link)): (usize, &(String, narrows_aqm::LinkConfig))| {
+        let (link, control) = link.build(config.link_seed(port))?;
         let probability = SharedProbability::default();
         let (tally, tally_reader) = triple_buffer::triple_buffer(&Tally::default());
-        watches.push(Watch::new(path.egress, control, probability.clone(), tally_reader, path.receive_loss)?);
-        let lane = Lane::new(path.receiver, link, path.link_frames, path.transmitter);
-        workers[index % workers.len()].lanes.push(WiredLane { lane, probability, tally });
+        let watch = Watch::new(name, control, probability.clone(), tally_reader);
+        Ok((
+            WiredLink { egress: Egress::new(link, budget.link_frames[port], taps()), probability, tally },
+            watch,
+        ))
+    };
+    config.ports.0.iter().enumerate().map(wire_port).collect()
+}
+
+/// Retries while the obstacle may be the remains of a router that has just been killed.
+fn patiently<T>(mut attempt: impl FnMut() -> Result<T, RouterError>) -> Result<T, RouterError> {
+    let deadline = Instant::now() + RELEASE_PATIENCE;
+    loop {
+        match attempt() {
+            Err(RouterError::ForeignProgram { .. } | RouterError::QueueBusy { .. })
+                if Instant::now() < deadline =>
+            {
+                thread::sleep(Duration::from_millis(20));
+            }
+            outcome => return outcome,
+        }
     }
-    Ok(watches)
 }

@@ -3,11 +3,11 @@
 use std::io;
 
 use netlink_packet_core::NLM_F_DUMP;
-use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::address::{AddressMessage, AddressScope};
 use netlink_packet_route::link::{
     InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
 };
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 
 use crate::RouterError;
 use crate::netlink::Netlink;
@@ -17,84 +17,96 @@ pub(crate) struct Interface {
     pub name: String,
     pub index: u32,
     pub mtu: u32,
-    has_carrier: bool,
-    /// Whether the host has an address here, beyond a link-local one.
-    has_address: bool,
-    is_veth: bool,
+    pub mac: [u8; 6],
+    pub is_ethernet: bool,
+    pub is_up: bool,
+    pub has_carrier: bool,
+    /// Whether the host has an IPv4 address here, and an IPv6 one, beyond link-local. Only [`list`] looks.
+    pub has_address: [bool; 2],
+    /// `None` for hardware.
+    pub kind: Option<InfoKind>,
     /// For a veth: its peer's index, and the id of the peer's namespace if that is another.
     peer: (u32, Option<i32>),
     /// The most segments that it sends as one packet.
     most_segments: u32,
-    is_ethernet: bool,
-    is_up: bool,
     master_index: Option<u32>,
     /// An attached program's id, and the word by which `ip link` names its mode.
     xdp_program: Option<(u32, &'static str)>,
 }
 
 impl Interface {
+    /// Above this, a driver needs several buffers for a frame: a page, less XDP's own room and the headers.
+    pub const LARGEST_PLAIN_MTU: u32 = 3498;
+    /// Fits a jumbo frame's three chunks.
+    pub const LARGEST_MTU: u32 = 12_000;
+
     /// Finds the interface `name`, and checks that it can be a port.
     pub fn for_port(name: &str) -> Result<Self, RouterError> {
         let all = list().map_err(RouterError::system("list the interfaces"))?;
-        let name = name.to_owned();
-        let Some(found) = all.iter().find(|interface| interface.name == name) else {
-            let present = all.into_iter().map(|interface| interface.name).collect();
-            return Err(RouterError::NoSuchInterface { name, present });
-        };
-        if !found.is_ethernet {
-            return Err(RouterError::NotEthernet { name });
-        }
-        if let Some(master) = all.iter().find(|other| Some(other.index) == found.master_index) {
-            return Err(RouterError::Enslaved { name, master: master.name.clone() });
-        }
-        if let Some((id, keyword)) = found.xdp_program {
-            return Err(RouterError::ForeignProgram { name, id, keyword });
-        }
-        if !found.is_up {
-            return Err(RouterError::InterfaceDown { name });
-        }
-        Ok(found.clone())
+        let found = Self::among(&all, name)?;
+        found.obstacles(&all).into_iter().next().map_or_else(|| Ok(found.clone()), Err)
     }
 
-    /// What may surprise someone who bridges these.
-    pub fn warnings(ports: &[Self]) -> Vec<String> {
-        let mut warnings = Vec::new();
-        for Self { name, has_carrier, has_address, .. } in ports {
-            if !has_carrier {
-                warnings.push(format!(
-                    "`{name}` has no carrier, so what leaves by it is lost; bring up its far end"
-                ));
-            }
-            if *has_address {
-                warnings.push(format!("`{name}` has an IP address, but the router takes its traffic; move it to another interface"));
-            }
+    pub fn among<'a>(all: &'a [Self], name: &str) -> Result<&'a Self, RouterError> {
+        all.iter().find(|interface| interface.name == name).ok_or_else(|| RouterError::NoSuchInterface {
+            name: name.to_owned(),
+            present: all.iter().map(|interface| interface.name.clone()).collect(),
+        })
+    }
+
+    /// The interface `name`, if there is one.
+    pub fn named(name: &str) -> io::Result<Option<Self>> {
+        let mut query = LinkMessage::default();
+        query.attributes.push(LinkAttribute::IfName(name.to_owned()));
+        match ask(query) {
+            Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(None),
+            outcome => outcome,
         }
-        if let [Self { mtu: first, .. }, Self { mtu: second, .. }] = ports
-            && first != second
-        {
-            warnings.push(format!(
-                "the ports' MTUs differ ({first} and {second}), and a bridge cannot fragment; make them equal"
-            ));
+    }
+
+    /// Everything that keeps this from being a port.
+    pub fn obstacles(&self, all: &[Self]) -> Vec<RouterError> {
+        let name = || self.name.clone();
+        if !self.is_ethernet {
+            return vec![RouterError::NotEthernet { name: name() }];
         }
-        warnings
+        let master = all.iter().find(|other| Some(other.index) == self.master_index);
+        let found = [
+            master.map(|master| RouterError::Enslaved { name: name(), master: master.name.clone() }),
+            self.xdp_program.map(|(id, keyword)| RouterError::ForeignProgram { name: name(), id, keyword }),
+            (!self.is_up).then(|| RouterError::InterfaceDown { name: name() }),
+            (self.mtu > Self::LARGEST_MTU).then(|| RouterError::MtuTooLarge {
+                name: name(),
+                mtu: self.mtu,
+                most: Self::LARGEST_MTU,
+            }),
+        ];
+        found.into_iter().flatten().collect()
+    }
+
+    pub fn is_jumbo(&self) -> bool {
+        self.mtu > Self::LARGEST_PLAIN_MTU
+    }
+
+    pub fn is_tap(&self) -> bool {
+        self.kind == Some(InfoKind::Tun)
+    }
+
+    pub fn is_veth(&self) -> bool {
+        self.kind == Some(InfoKind::Veth)
+    }
+
+    /// A veth's other end, if this user may look there.
+    pub fn peer(&self) -> Option<Self> {
+        let mut query = LinkMessage::default();
+        query.header.index = self.peer.0;
+        query.attributes.extend(self.peer.1.map(LinkAttribute::IfNetnsId));
+        self.is_veth().then(|| ask(query).ok())??
     }
 
     /// Whether this is a veth whose peer is known never to merge segments.
     pub fn receives_single_segments(&self) -> bool {
-        let mut query = LinkMessage::default();
-        query.header.index = self.peer.0;
-        query.attributes.extend(self.peer.1.map(LinkAttribute::IfNetnsId));
-        let ask = || Netlink::open(libc::NETLINK_ROUTE)?.request(RouteNetlinkMessage::GetLink(query), 0);
-        self.is_veth
-            && match ask().ok().and_then(|mut replies| replies.pop()) {
-                Some(RouteNetlinkMessage::NewLink(peer)) => Self::from_message(peer).most_segments == 1,
-                _ => false,
-            }
-    }
-
-    pub fn still_exists(&self) -> bool {
-        // For an unknown index this gives an error in some versions of nix, and no name in others.
-        nix::net::if_::if_indextoname(self.index).is_ok_and(|name| !name.is_empty())
+        self.peer().is_some_and(|peer| peer.most_segments == 1)
     }
 
     fn from_message(link: LinkMessage) -> Self {
@@ -108,9 +120,8 @@ impl Interface {
         for attribute in link.attributes {
             match attribute {
                 LinkAttribute::IfName(name) => interface.name = name,
-                LinkAttribute::LinkInfo(details) => {
-                    interface.is_veth = details.contains(&LinkInfo::Kind(InfoKind::Veth))
-                }
+                LinkAttribute::LinkInfo(details) => interface.kind = details.into_iter().find_map(kind),
+                LinkAttribute::Address(mac) => interface.mac = mac.try_into().unwrap_or_default(),
                 LinkAttribute::Link(index) => interface.peer.0 = index,
                 LinkAttribute::LinkNetNsId(id) => interface.peer.1 = Some(id),
                 LinkAttribute::GsoMaxSegs(count) => interface.most_segments = count,
@@ -124,6 +135,17 @@ impl Interface {
     }
 }
 
+fn ask(query: LinkMessage) -> io::Result<Option<Interface>> {
+    Ok(match Netlink::open(libc::NETLINK_ROUTE)?.request(RouteNetlinkMessage::GetLink(query), 0)?.pop() {
+        Some(RouteNetlinkMessage::NewLink(link)) => Some(Interface::from_message(link)),
+        _ => None,
+    })
+}
+
+fn kind(detail: LinkInfo) -> Option<InfoKind> {
+    if let LinkInfo::Kind(kind) = detail { Some(kind) } else { None }
+}
+
 fn xdp_program(detail: &LinkXdp) -> Option<(u32, &'static str)> {
     match *detail {
         LinkXdp::DrvProgId(id) => Some((id, "xdpdrv")),
@@ -133,15 +155,17 @@ fn xdp_program(detail: &LinkXdp) -> Option<(u32, &'static str)> {
     }
 }
 
-fn list() -> io::Result<Vec<Interface>> {
+pub(crate) fn list() -> io::Result<Vec<Interface>> {
     let mut netlink = Netlink::open(libc::NETLINK_ROUTE)?;
     let links = netlink.request(RouteNetlinkMessage::GetLink(LinkMessage::default()), NLM_F_DUMP)?;
     let addresses =
         netlink.request(RouteNetlinkMessage::GetAddress(AddressMessage::default()), NLM_F_DUMP)?;
     let has_address = |index| {
-        addresses.iter().any(|reply| {
-            matches!(reply, RouteNetlinkMessage::NewAddress(address)
-                if address.header.index == index && address.header.scope == AddressScope::Universe)
+        [AddressFamily::Inet, AddressFamily::Inet6].map(|family| {
+            addresses.iter().any(|reply| {
+                matches!(reply, RouteNetlinkMessage::NewAddress(AddressMessage { header, .. })
+                    if (header.index, header.family, header.scope) == (index, family, AddressScope::Universe))
+            })
         })
     };
     let interfaces = links.into_iter().filter_map(|reply| match reply {

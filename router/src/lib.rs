@@ -1,4 +1,4 @@
-//! A transparent two-port bridge on AF_XDP, with a [`narrows_aqm::Link`] in each direction.
+//! A bridge or IP router on AF_XDP, with a [`narrows_aqm::Link`] in front of each port.
 //!
 //! ```no_run
 //! use narrows_router::{Options, Router, RouterConfig};
@@ -14,21 +14,27 @@ mod budget;
 mod config;
 mod control;
 mod cores;
+pub mod doctor;
 mod error;
 mod forwarding;
-mod heap_frame;
+mod frames;
 mod host_memory;
 mod interface;
-mod lane;
+mod keeper;
+mod layout;
 pub mod memory;
 pub mod netlink;
 pub mod packet;
 mod packet_socket;
 mod percentiles;
 mod port;
+mod privileges;
+mod recording;
 mod router;
 mod samples;
+mod shared;
 mod statistics;
+mod status;
 #[allow(unsafe_code)]
 mod syscalls;
 mod worker;
@@ -38,6 +44,9 @@ pub mod yaml;
 pub use config::{Driver, Mode, Poll, Ports, RouterConfig, XdpMode};
 pub use cores::Cores;
 pub use error::RouterError;
-pub use router::{Options, PortSetup, Router, Setup, Stopped};
+pub use privileges::drop_privileges;
+pub use recording::{Capture, PacketLog, Skipped};
+pub use router::{Options, PortSetup, Remote, Router, Setup, Stopped};
 pub use samples::{Sample, SampleWriter, spreadsheet_text};
-pub use statistics::{Statistics, Summary};
+pub use statistics::{Bypassed, Statistics, Summary};
+pub use status::{LinkState, PortStatus, Status, Totals};

@@ -2,106 +2,110 @@
 
 use std::collections::VecDeque;
 
-use narrows_aqm::{ControlLoop, Instant, LinkConfig, Probability, SettingError};
+use narrows_aqm::{ControlLoop, Instant, LinkConfig, SettingError};
+use self_cell::{MutBorrow, self_cell};
 
-use crate::heap_frame::HeapFrame;
-use crate::lane::Lane;
-use crate::port::{BATCH, Receiver, Transmitter, Unsent};
+use crate::frames::{Arena, Depot, Frame, Geometry, Pool};
+use crate::port::BATCH;
+use crate::recording::Taps;
+use crate::shared::PortState;
+use crate::statistics::{Meter, Tally};
+use crate::worker::{Egress, Intake};
 use crate::{RouterError, Statistics};
 
-const FRAME_CAPACITY_BYTES: usize = 2048;
+const CHUNK_BYTES: usize = 2048;
 
-struct MemoryReceiver {
-    free: Vec<HeapFrame>,
-    arrived: VecDeque<HeapFrame>,
+/// What holds frames.
+struct Path<'arena> {
+    pool: Pool<'arena>,
+    arrived: VecDeque<Frame<'arena>>,
+    batch: Vec<Frame<'arena>>,
+    egress: Egress<'arena>,
 }
 
-impl Receiver for MemoryReceiver {
-    type Frame = HeapFrame;
-
-    #[inline]
-    fn receive(&mut self, batch: &mut Vec<HeapFrame>, most: usize) {
-        batch.extend(self.arrived.drain(..self.arrived.len().min(most)));
+self_cell!(
+    struct PathInArena {
+        owner: MutBorrow<Arena>,
+        #[not_covariant]
+        dependent: Path,
     }
-
-    #[inline]
-    fn recycle(&mut self, frame: HeapFrame) {
-        self.free.push(frame);
-    }
-}
-
-struct MemoryTransmitter(Vec<HeapFrame>);
-
-impl Transmitter<HeapFrame> for MemoryTransmitter {
-    fn room(&self) -> usize {
-        BATCH - self.0.len()
-    }
-
-    #[inline]
-    fn stage(&mut self, frame: HeapFrame) {
-        self.0.push(frame);
-    }
-
-    fn flush(&mut self, _recycle: impl FnMut(HeapFrame)) -> Result<(), RouterError> {
-        Ok(())
-    }
-
-    fn unsent(&self) -> Unsent {
-        Unsent::default()
-    }
-}
+);
 
 /// One direction of the router, with its control loop run in line.
 pub struct Pipeline {
-    lane: Lane<MemoryReceiver, MemoryTransmitter>,
+    path: PathInArena,
+    intake: Intake,
+    port: [PortState; 1],
+    meter: Meter,
     control: Option<ControlLoop>,
     next_sample: Instant,
-    probability: Probability,
 }
 
 impl Pipeline {
     /// A pipeline whose link may hold `link_frames` frames.
     pub fn new(config: &LinkConfig, link_frames: usize) -> Result<Self, SettingError> {
-        let (link, control) = config.build(1)?;
         let frames = link_frames + BATCH;
-        let free = HeapFrame::pool(frames, FRAME_CAPACITY_BYTES);
-        let receiver = MemoryReceiver { free, arrived: VecDeque::with_capacity(frames) };
-        let lane = Lane::new(receiver, link, link_frames, MemoryTransmitter(Vec::with_capacity(BATCH)));
-        Ok(Self { lane, control, next_sample: Instant::ZERO, probability: Probability::ZERO })
+        let arena = Arena::new(Geometry { chunk_bytes: CHUNK_BYTES, frames, jumbo_frames: 0 }, false)
+            .map_err(|error| SettingError::new("memory", error.to_string()))?;
+        let mut control = None;
+        let path = PathInArena::try_new(MutBorrow::new(arena), |arena| {
+            let link;
+            (link, control) = config.build(1)?;
+            Ok(Path {
+                pool: Depot::new(arena.borrow_mut()).sole_pool(),
+                arrived: VecDeque::with_capacity(frames),
+                batch: Vec::with_capacity(BATCH),
+                egress: Egress::new(link, link_frames, Taps::default()),
+            })
+        })?;
+        let (intake, port) = (Intake::new(0, Some(0), false), Default::default());
+        Ok(Self { path, intake, port, meter: Meter::new(), control, next_sample: Instant::ZERO })
     }
 
-    /// Copies a frame to the receive ring, as the kernel would. False if no frame is free.
+    /// Copies a frame to the receive ring, as the kernel would. False if it does not fit a free frame.
     #[inline]
     pub fn offer(&mut self, bytes: &[u8]) -> bool {
-        let Some(mut frame) = self.lane.receiver.free.pop() else { return false };
-        frame.0.clear();
-        frame.0.extend_from_slice(bytes);
-        self.lane.receiver.arrived.push_back(frame);
-        true
+        self.path.with_dependent_mut(|_, path| {
+            path.pool.copy(bytes).map(|frame| path.arrived.push_back(frame)).is_some()
+        })
     }
 
     /// Runs one round of the worker at `now`, and shows each frame that left to `on_sent`.
     #[inline]
     pub fn poll(&mut self, now: Instant, mut on_sent: impl FnMut(&[u8])) -> Result<(), RouterError> {
-        if let Some(control) = self.control.as_mut().filter(|_| self.next_sample <= now) {
-            self.probability = control.sample(&self.lane.tally(now).link);
-            self.next_sample = now + control.period();
-        }
-        self.lane.poll(|| now, self.probability)?;
-        for frame in self.lane.transmitter.0.drain(..) {
-            on_sent(&frame.0);
-            self.lane.receiver.recycle(frame);
-        }
+        self.path.with_dependent_mut(|_, Path { pool, arrived, batch, egress }| {
+            if let Some(control) = self.control.as_mut().filter(|_| self.next_sample <= now) {
+                let link = egress.tally(now, pool).link;
+                egress.set_probability(control.sample(&link));
+                self.next_sample = now + control.period();
+            }
+            batch.extend(arrived.drain(..arrived.len().min(BATCH)));
+            self.intake.sort(batch, &self.port, pool, |_, frame, pool| egress.admit(now, frame, pool));
+            egress.release(now, BATCH, pool);
+            for frame in egress.staged.drain(..) {
+                on_sent(frame.bytes());
+                pool.put(frame);
+            }
+        });
         Ok(())
     }
 
     /// Leaves everything before `now` out of the statistics.
     pub fn restart_statistics(&mut self, now: Instant) {
-        self.lane.restart_statistics(now);
+        let tally = self.collect(now);
+        self.meter.restart(tally);
     }
 
     /// The statistics up to `now`.
     pub fn statistics(&mut self, now: Instant) -> Statistics {
-        self.lane.statistics(now)
+        let tally = self.collect(now);
+        self.meter.statistics(&tally)
+    }
+
+    fn collect(&mut self, now: Instant) -> Tally {
+        self.path.with_dependent_mut(|_, Path { pool, egress, .. }| {
+            self.meter.absorb(&mut egress.timings);
+            egress.tally(now, pool)
+        })
     }
 }

@@ -1,12 +1,13 @@
 //! A blocking netlink client.
 
 use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
 
 use netlink_packet_core::{
     NLM_F_ACK, NLM_F_REQUEST, NetlinkDeserializable, NetlinkHeader, NetlinkMessage, NetlinkPayload,
     NetlinkSerializable,
 };
-use netlink_sys::Socket;
+use netlink_sys::{Socket, SocketAddr};
 
 /// A socket to the kernel. It stays in the network namespace of the thread that opened it.
 #[derive(Debug)]
@@ -51,5 +52,27 @@ impl Netlink {
                 }
             }
         }
+    }
+}
+
+/// Readable when any interface has changed.
+pub(crate) struct LinkEvents(Socket);
+
+impl LinkEvents {
+    pub fn subscribe() -> io::Result<Self> {
+        let mut socket = Socket::new(libc::NETLINK_ROUTE as isize)?;
+        socket.bind(&SocketAddr::new(0, libc::RTMGRP_LINK as u32))?;
+        Ok(Self(socket))
+    }
+
+    /// Throws away the events so far. The caller asks for the present state, so one that was missed is no loss.
+    pub fn discard(&mut self) {
+        while self.0.recv(&mut [0u8; 16].as_mut_slice(), libc::MSG_DONTWAIT).is_ok() {}
+    }
+}
+
+impl AsFd for LinkEvents {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }

@@ -3,6 +3,7 @@
 use hdrhistogram::Histogram;
 
 /// Neighbouring packets mostly share a value, so the histogram is touched once for each run of them.
+#[derive(Clone)]
 pub(crate) struct Percentiles {
     micros: Histogram<u64>,
     run_micros: u64,
@@ -24,6 +25,20 @@ impl Percentiles {
             self.run_micros = micros;
         }
         self.run_length += 1;
+    }
+
+    /// Moves all the values out of `other`.
+    pub fn absorb(&mut self, other: &mut Self) {
+        other.end_run();
+        for bucket in other.micros.iter_recorded() {
+            self.micros.saturating_record_n(bucket.value_iterated_to(), bucket.count_at_value());
+        }
+        other.clear();
+    }
+
+    pub fn count_up_to(&mut self, millis: f64) -> u64 {
+        self.end_run();
+        self.micros.count_between(0, (millis * 1e3).round() as u64)
     }
 
     pub fn clear(&mut self) {

@@ -1,51 +1,49 @@
 //! The two halves of a port, as a worker sees them. None of these methods may allocate or block.
 
+use std::io;
 use std::os::fd::BorrowedFd;
 
-use narrows_aqm::Packet;
+use nix::errno::Errno;
 
-use crate::RouterError;
-use crate::interface::Interface;
+use crate::frames::{Frame, Loans, Pool};
 
-/// The most frames taken from a port, or given to one, at a time.
+/// The most frames taken from a queue, or given to a port, at a time.
 pub(crate) const BATCH: usize = 128;
 /// The most frames that may be on their way out.
 pub(crate) const TRANSMIT_RING: usize = 512;
 
-/// Counts the frames that have reached a port but not its worker.
-pub(crate) type ReceiveLoss = Box<dyn Fn() -> Result<u64, RouterError>>;
+/// Gives the frames that the kernel has dropped at one socket since it was last called.
+pub(crate) type DropMeter = Box<dyn FnMut() -> io::Result<u64> + Send>;
 
-/// One direction's ends.
-pub(crate) struct Path<R, T> {
-    pub egress: Interface,
-    pub receiver: R,
-    pub receive_loss: ReceiveLoss,
-    pub link_frames: usize,
-    pub transmitter: T,
+/// A port's sockets.
+pub(crate) struct Bound<'arena> {
+    /// One for each queue.
+    pub receivers: Vec<Box<dyn Receiver<'arena> + 'arena>>,
+    pub drop_meters: Vec<DropMeter>,
+    pub transmitter: Box<dyn Transmitter<'arena> + 'arena>,
+    pub is_zero_copy: bool,
 }
 
-/// The only handle to one frame's memory.
-pub(crate) trait Frame: Packet {
-    fn bytes_mut(&mut self) -> &mut [u8];
+/// What a receiver leaves when it closes.
+#[derive(Default)]
+pub(crate) struct Remains<'arena> {
+    pub loans: Option<Loans<'arena>>,
+    /// Packets that had arrived, and were never read.
+    pub lost: u64,
 }
 
-/// The receiving half. It owns the frames that are not in use.
-pub(crate) trait Receiver {
-    type Frame: Frame;
-
+/// One receive queue.
+pub(crate) trait Receiver<'arena>: Send {
     /// Appends up to `most` frames, which is no more than [`BATCH`].
-    fn receive(&mut self, batch: &mut Vec<Self::Frame>, most: usize);
+    fn receive(&mut self, batch: &mut Vec<Frame<'arena>>, most: usize, pool: &mut Pool<'arena>);
 
-    /// Takes back a frame that was sent or dropped.
-    fn recycle(&mut self, frame: Self::Frame);
-
-    /// Offers recycled frames for reception.
-    fn refill(&mut self) {}
+    /// Offers free frames for reception.
+    fn refill(&mut self, _pool: &mut Pool<'arena>) {}
 
     /// Readable when a frame has arrived.
-    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
-        None
-    }
+    fn descriptor(&self) -> BorrowedFd<'_>;
+
+    fn close(self: Box<Self>) -> Remains<'arena>;
 }
 
 /// What became of the frames given to a transmitter, other than being sent.
@@ -58,14 +56,15 @@ pub(crate) struct Unsent {
 }
 
 /// The sending half.
-pub(crate) trait Transmitter<F> {
-    /// How many frames [`stage`](Self::stage) can take before the next flush.
+pub(crate) trait Transmitter<'arena>: Send {
+    /// How many frames [`send`](Self::send) can take: no more than [`BATCH`].
     fn room(&self) -> usize;
 
-    fn stage(&mut self, frame: F);
-
-    /// Sends what is staged, and hands back the frames that the device has finished with.
-    fn flush(&mut self, recycle: impl FnMut(F)) -> Result<(), RouterError>;
+    /// Takes all the `frames`, and frees those that the device has finished with. After an error it must
+    /// only be closed.
+    fn send(&mut self, frames: &mut Vec<Frame<'arena>>, pool: &mut Pool<'arena>) -> Result<(), Errno>;
 
     fn unsent(&self) -> Unsent;
+
+    fn close(self: Box<Self>) -> Option<Loans<'arena>>;
 }

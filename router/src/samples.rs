@@ -67,7 +67,7 @@ impl Sample {
             probability: to.probability.get(),
             delay_mean_ms: (released > 0)
                 .then(|| (end.delay_sum_ns - start.delay_sum_ns) as f64 / released as f64 / 1e6),
-            rate_mbit_s: to.capacity_bytes.map(|bytes| mbit_s(bytes - from.capacity_bytes.unwrap_or(0.0))),
+            rate_mbit_s: end.capacity_bytes_since(start).map(mbit_s),
             arrival_mbit_s: mbit_s((to.counters.arrived_bytes - from.counters.arrived_bytes) as f64),
             departure_mbit_s: mbit_s(to.carried_bytes - from.carried_bytes),
             arrived: to.counters.arrived - from.counters.arrived,

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use narrows_aqm::{Departure, Drops, Instant, Snapshot};
 use serde::{Deserialize, Serialize};
 
+use crate::Skipped;
 use crate::percentiles::Percentiles;
 use crate::port::Unsent;
 
@@ -29,6 +30,9 @@ pub struct Statistics {
     pub dropped: Drops,
     /// Packets lost by the kernel or for want of frames. They are not among `arrived`.
     pub unintended_loss: u64,
+    /// When routing: packets for this port that were left to the kernel, and so skipped the link.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bypassed: Option<Bypassed>,
     /// What the link carried, counted as `rate` is.
     pub throughput_mbit_s: f64,
     /// That, as a share of the rate; `None` without a rate.
@@ -60,6 +64,38 @@ pub struct Statistics {
     pub delay_percentiles_ms: Vec<f64>,
 }
 
+/// Packets left to the kernel, by reason.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Bypassed {
+    /// The next hop's MAC was not known. The kernel asks for it, and sends them when it has it.
+    pub unresolved: u64,
+    /// They were longer than the route's MTU. The kernel fragments them, or answers with an error.
+    pub too_big: u64,
+    /// They had IPv4 options, or IPv6 hop-by-hop options.
+    pub options: u64,
+}
+
+impl Bypassed {
+    /// For any reason.
+    pub fn total(&self) -> u64 {
+        self.unresolved + self.too_big + self.options
+    }
+
+    pub(crate) fn plus(&self, other: &Self) -> Self {
+        self.combine(other, u64::wrapping_add)
+    }
+
+    fn combine(&self, other: &Self, operation: fn(u64, u64) -> u64) -> Self {
+        Self {
+            unresolved: operation(self.unresolved, other.unresolved),
+            too_big: operation(self.too_big, other.too_big),
+            options: operation(self.options, other.options),
+        }
+    }
+}
+
 /// A run's statistics, as `--summary` writes them.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -76,14 +112,16 @@ impl Default for Summary {
     }
 }
 
-/// A lane's totals at one instant.
+/// A port's totals at one instant.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Tally {
     pub link: Snapshot,
-    pub refused_for_frames: u64,
+    pub lost_before_link: u64,
     pub ecn_capable: u64,
     pub delay_sum_ns: u128,
     pub unsent: Unsent,
+    pub bypassed: Option<Bypassed>,
+    pub skipped: Skipped,
 }
 
 impl Tally {
@@ -92,7 +130,13 @@ impl Tally {
     }
 
     pub fn unintended_loss(&self) -> u64 {
-        self.refused_for_frames + self.unsent.lost
+        self.lost_before_link + self.unsent.lost
+    }
+
+    /// What the link could have carried since `start`, if it had a rate then and has one now.
+    pub fn capacity_bytes_since(&self, start: &Self) -> Option<f64> {
+        let before = start.link.capacity_bytes.or((start.link.at == Instant::ZERO).then_some(0.0));
+        Some(self.link.capacity_bytes? - before?)
     }
 
     fn held(&self) -> u64 {
@@ -100,55 +144,74 @@ impl Tally {
     }
 }
 
-/// Gathers per-packet times, and turns two tallies into statistics.
-pub(crate) struct Meter {
-    start: Tally,
-    delay: Percentiles,
-    /// Since the router started; the rest is since `start`.
-    pub delay_sum_ns: u128,
+/// Per-packet times.
+#[derive(Clone)]
+pub(crate) struct Timings {
+    pub delay: Percentiles,
     delay_square_sum: u128,
     lateness: Percentiles,
 }
 
-impl Meter {
+impl Timings {
     pub fn new() -> Self {
-        let (delay, lateness) = (Percentiles::new(), Percentiles::new());
-        Self { start: Tally::default(), delay, delay_sum_ns: 0, delay_square_sum: 0, lateness }
+        Self { delay: Percentiles::new(), delay_square_sum: 0, lateness: Percentiles::new() }
     }
 
+    /// Returns the packet's queueing delay in nanoseconds.
     #[inline]
-    pub fn record<P>(&mut self, now: Instant, departure: &Departure<P>) {
+    pub fn record<P>(&mut self, now: Instant, departure: &Departure<P>) -> u64 {
         let delay_ns = departure.queueing_delay().as_nanos() as u64;
         self.delay.record(delay_ns);
-        self.delay_sum_ns += u128::from(delay_ns);
         self.delay_square_sum += u128::from(delay_ns).pow(2);
         self.lateness.record(now.nanos_since(departure.due));
+        delay_ns
+    }
+}
+
+/// Turns two tallies, and the timings between them, into statistics.
+#[derive(Clone)]
+pub(crate) struct Meter {
+    pub start: Tally,
+    pub timings: Timings,
+}
+
+impl Meter {
+    pub fn new() -> Self {
+        Self { start: Tally::default(), timings: Timings::new() }
+    }
+
+    /// Moves everything out of `recent`.
+    pub fn absorb(&mut self, recent: &mut Timings) {
+        self.timings.delay.absorb(&mut recent.delay);
+        self.timings.lateness.absorb(&mut recent.lateness);
+        self.timings.delay_square_sum += std::mem::take(&mut recent.delay_square_sum);
     }
 
     pub fn restart(&mut self, start: Tally) {
-        self.delay.clear();
-        self.lateness.clear();
-        (self.start, self.delay_square_sum) = (start, 0);
+        self.timings.delay.clear();
+        self.timings.lateness.clear();
+        (self.start, self.timings.delay_square_sum) = (start, 0);
     }
 
     pub fn statistics(&mut self, end: &Tally) -> Statistics {
         let (from, to) = (&self.start.link, &end.link);
+        let Timings { delay, delay_square_sum, lateness } = &mut self.timings;
         let duration_ns = to.at.nanos_since(from.at) as f64;
         let lost_in_transmit = end.unsent.lost - self.start.unsent.lost;
         let offered = self.start.held() + to.counters.arrived - from.counters.arrived;
         let marked = to.counters.marked - from.counters.marked;
         let dropped = to.counters.dropped.since(&from.counters.dropped);
         let carried_bytes = to.carried_bytes - from.carried_bytes;
-        let capacity_bytes = to.capacity_bytes.map(|bytes| bytes - from.capacity_bytes.unwrap_or(0.0));
+        let capacity_bytes = end.capacity_bytes_since(&self.start);
         let (queue_mean_packets, queue_sd_packets) = mean_and_deviation(
             to.queue_integral - from.queue_integral,
             to.queue_square_integral - from.queue_square_integral,
             duration_ns,
         );
         let (delay_mean_ns, delay_sd_ns) = mean_and_deviation(
-            self.delay_sum_ns - self.start.delay_sum_ns,
-            self.delay_square_sum,
-            self.delay.count() as f64,
+            end.delay_sum_ns - self.start.delay_sum_ns,
+            *delay_square_sum,
+            delay.count() as f64,
         );
         Statistics {
             duration_s: duration_ns / 1e9,
@@ -159,6 +222,9 @@ impl Meter {
             held: end.held(),
             dropped,
             unintended_loss: end.unintended_loss() - self.start.unintended_loss(),
+            bypassed: end
+                .bypassed
+                .map(|sum| sum.combine(&self.start.bypassed.unwrap_or_default(), u64::saturating_sub)),
             throughput_mbit_s: ratio(carried_bytes * 8e3, duration_ns),
             utilisation: capacity_bytes.map(|bytes| ratio(carried_bytes, bytes).clamp(0.0, 1.0)),
             drop_rate: ratio(dropped.total() as f64, offered as f64),
@@ -167,13 +233,13 @@ impl Meter {
             queue_sd_packets,
             delay_mean_ms: delay_mean_ns / 1e6,
             delay_sd_ms: delay_sd_ns / 1e6,
-            delay_p50_ms: self.delay.millis_at(0.5),
-            delay_p99_ms: self.delay.millis_at(0.99),
-            lateness_p50_ms: self.lateness.millis_at(0.5),
-            lateness_p99_ms: self.lateness.millis_at(0.99),
-            lateness_max_ms: self.lateness.millis_at(1.0),
+            delay_p50_ms: delay.millis_at(0.5),
+            delay_p99_ms: delay.millis_at(0.99),
+            lateness_p50_ms: lateness.millis_at(0.5),
+            lateness_p99_ms: lateness.millis_at(0.99),
+            lateness_max_ms: lateness.millis_at(1.0),
             delay_percentiles_ms: (0..=100)
-                .map(|percent| self.delay.millis_at(f64::from(percent) / 100.0))
+                .map(|percent| delay.millis_at(f64::from(percent) / 100.0))
                 .collect(),
         }
     }

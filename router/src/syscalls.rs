@@ -2,14 +2,20 @@
 
 use std::io;
 use std::mem::size_of;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
+use nix::sys::time::TimeSpec;
 
-/// From `linux/if_xdp.h`, since Linux 6.17.
-const XDP_MAX_TX_SKB_BUDGET: i32 = 9;
-const ETHTOOL_GCHANNELS: u32 = 0x3c;
+pub fn xdp_socket() -> io::Result<OwnedFd> {
+    // SAFETY: the call takes no pointers, and the descriptor that it returns is new and has no other owner.
+    unsafe {
+        let descriptor = Errno::result(libc::socket(libc::AF_XDP, libc::SOCK_RAW | libc::SOCK_CLOEXEC, 0))?;
+        Ok(OwnedFd::from_raw_fd(descriptor))
+    }
+}
 
 /// Keeps an interface promiscuous for as long as the returned descriptor is open.
 pub fn hold_promiscuous(index: u32) -> io::Result<OwnedFd> {
@@ -25,15 +31,11 @@ pub fn hold_promiscuous(index: u32) -> io::Result<OwnedFd> {
     Ok(holder)
 }
 
-/// An interface's active queues.
-pub struct Channels {
-    pub receive_only: u32,
-    pub combined: u32,
-}
-
-pub fn channels(name: &str) -> io::Result<Channels> {
-    // `struct ethtool_channels`: the command, four maxima, then rx, tx, other and combined.
-    let mut words = [ETHTOOL_GCHANNELS, 0, 0, 0, 0, 0, 0, 0, 0];
+/// Runs an ethtool command whose struct is `words`, the first of which names it.
+///
+/// # Safety
+/// `words` is as large as that command's struct.
+unsafe fn ethtool<const N: usize>(name: &str, mut words: [u32; N]) -> io::Result<[u32; N]> {
     let mut request = libc::ifreq {
         ifr_name: [0; libc::IFNAMSIZ],
         ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: words.as_mut_ptr().cast() },
@@ -42,43 +44,83 @@ pub fn channels(name: &str) -> io::Result<Channels> {
         *slot = byte as libc::c_char;
     }
     let any_socket = socket(AddressFamily::Inet, SockType::Datagram, SockFlag::SOCK_CLOEXEC, None)?;
-    // SAFETY: the name ends in a zero, and `words` is as large as the struct that the command fills.
-    match Errno::result(unsafe { libc::ioctl(any_socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut request) })
-    {
-        Ok(_) => Ok(Channels { receive_only: words[5], combined: words[8] }),
-        // Should such a driver have more queues, the XDP program counts their frames as lost.
-        Err(Errno::EOPNOTSUPP) => Ok(Channels { receive_only: 0, combined: 1 }),
-        Err(errno) => Err(errno.into()),
+    // SAFETY: the name ends in a zero, and the caller vouches for the size.
+    Errno::result(unsafe { libc::ioctl(any_socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut request) })?;
+    Ok(words)
+}
+
+/// An interface's active receive queues. A driver that does not say counts as having one.
+pub fn receive_queues(name: &str) -> io::Result<u32> {
+    const GET_CHANNELS: u32 = 0x3c;
+    // SAFETY: `struct ethtool_channels` is the command, four maxima, then rx, tx, other and combined.
+    match unsafe { ethtool(name, [GET_CHANNELS, 0, 0, 0, 0, 0, 0, 0, 0]) } {
+        Ok([.., receive_only, _, _, combined]) => Ok((receive_only + combined).max(1)),
+        Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => Ok(1),
+        Err(error) => Err(error),
     }
 }
 
-/// Lets one call send up to `frames` instead of 32.
-pub fn set_transmit_budget(socket: BorrowedFd, frames: u32) -> io::Result<()> {
-    set_option(socket, libc::SOL_XDP, XDP_MAX_TX_SKB_BUDGET, &frames)
+pub fn driver_name(name: &str) -> io::Result<String> {
+    const GET_DRIVER_INFO: u32 = 0x03;
+    let mut words = [0; 49];
+    words[0] = GET_DRIVER_INFO;
+    // SAFETY: `struct ethtool_drvinfo` has 196 bytes. The driver's name is the 32 after the command.
+    let words = unsafe { ethtool(name, words) }?;
+    let bytes = words[1..9].iter().flat_map(|word| word.to_ne_bytes()).take_while(|&byte| byte != 0);
+    Ok(bytes.map(char::from).collect())
 }
 
-pub fn is_zero_copy(socket: BorrowedFd) -> io::Result<bool> {
-    // `struct xdp_options` is one 32-bit word.
-    let [a, b, c, d, ..] = get_option(socket, libc::SOL_XDP, libc::XDP_OPTIONS)?[0].to_ne_bytes();
-    Ok(u32::from_ne_bytes([a, b, c, d]) & libc::XDP_OPTIONS_ZEROCOPY != 0)
+/// The offloads that change what XDP sees.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Offloads {
+    pub gro: bool,
+    pub lro: bool,
+    pub strips_vlan: bool,
 }
 
-/// Frames dropped for want of a buffer or of room in the ring, or for being too long.
-pub fn receive_drops(socket: BorrowedFd) -> io::Result<u64> {
-    // `struct xdp_statistics`.
-    let [dropped, _, _, ring_full, _, _] = get_option(socket, libc::SOL_XDP, libc::XDP_STATISTICS)?;
-    Ok(dropped + ring_full)
+pub fn offloads(name: &str) -> io::Result<Offloads> {
+    const GET_FLAGS: u32 = 0x25;
+    const GET_GRO: u32 = 0x2b;
+    const FLAG_RXVLAN: u32 = 1 << 8;
+    const FLAG_LRO: u32 = 1 << 15;
+    // SAFETY: both commands take `struct ethtool_value`, which is the command and one word.
+    let ([_, flags], [_, gro]) = unsafe { (ethtool(name, [GET_FLAGS, 0])?, ethtool(name, [GET_GRO, 0])?) };
+    Ok(Offloads { gro: gro != 0, lro: flags & FLAG_LRO != 0, strips_vlan: flags & FLAG_RXVLAN != 0 })
 }
 
-/// The frames that a packet socket has had no room for since the last call.
-pub fn take_packet_drops(socket: BorrowedFd) -> io::Result<u64> {
-    // `struct tpacket_stats` is two 32-bit words: packets, then drops.
-    let [.., a, b, c, d] = get_option(socket, libc::SOL_PACKET, libc::PACKET_STATISTICS)?[0].to_ne_bytes();
-    Ok(u32::from_ne_bytes([a, b, c, d]).into())
+/// Waits until one of `descriptors` is readable, for at most `timeout`. A signal ends the wait too.
+///
+/// Unlike nix's, its list borrows nothing, so a worker need not build one each time.
+pub fn wait_readable(descriptors: &mut [libc::pollfd], timeout: Duration) -> Result<(), Errno> {
+    let (timeout, count) = (TimeSpec::from(timeout), descriptors.len() as libc::nfds_t);
+    // SAFETY: the kernel writes only inside the list. A descriptor that has closed is reported, not used.
+    match Errno::result(unsafe {
+        libc::ppoll(descriptors.as_mut_ptr(), count, timeout.as_ref(), std::ptr::null())
+    }) {
+        Ok(_) | Err(Errno::EINTR) => Ok(()),
+        Err(errno) => Err(errno),
+    }
 }
 
-fn get_option(socket: BorrowedFd, level: i32, option: i32) -> io::Result<[u64; 6]> {
-    let mut value = [0; 6];
+/// `address` is a `sockaddr` of the socket's family.
+pub fn bind_to<T>(socket: BorrowedFd, address: &T) -> Result<(), Errno> {
+    let (pointer, length) = (std::ptr::from_ref(address).cast(), size_of::<T>() as libc::socklen_t);
+    // SAFETY: the kernel only reads, and no more than the `length` bytes that `address` has.
+    Errno::result(unsafe { libc::bind(socket.as_raw_fd(), pointer, length) }).map(drop)
+}
+
+/// An integer, for which any bytes are a valid value.
+pub trait Word: Copy + Default {}
+impl Word for u32 {}
+impl Word for u64 {}
+
+/// Reads an option that is a struct of integers of one size.
+pub fn get_option<W: Word, const N: usize>(
+    socket: BorrowedFd,
+    level: i32,
+    option: i32,
+) -> io::Result<[W; N]> {
+    let mut value = [W::default(); N];
     let mut length = size_of_val(&value) as libc::socklen_t;
     // SAFETY: the kernel writes at most `length` bytes, and any bytes are valid integers.
     Errno::result(unsafe {

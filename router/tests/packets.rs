@@ -3,7 +3,7 @@
 use etherparse::{
     IpEcn, IpHeaders, IpNumber, Ipv4Header, Ipv6Extensions, Ipv6Header, Ipv6RawExtHeader, PacketBuilder,
 };
-use narrows_router::packet::{finish_checksum, flow_key, is_ecn_capable, mark_congestion};
+use narrows_router::packet::{Segments, finish_checksum, flow_key, is_ecn_capable, mark_congestion};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -93,6 +93,16 @@ fn is_left_alone(frame: &[u8]) -> bool {
     edited == frame
 }
 
+fn segments(frame: &[u8], mtu: usize) -> Vec<Vec<u8>> {
+    let Some(segments) = Segments::of(frame, mtu) else { return Vec::new() };
+    let piece = |index| {
+        let mut piece = vec![0; segments.frame_bytes(index)];
+        segments.write(index, &mut piece);
+        piece
+    };
+    (0..segments.count()).map(piece).collect()
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { cases: 3000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
 
@@ -130,6 +140,34 @@ proptest! {
     }
 
     #[test]
+    fn merged_segments_come_apart_as_the_sender_would_have_sent_them(shape in shapes(), step in 1..120usize) {
+        let (mut whole, tcp) = (shape.unfinished_frame(), shape.frame(0).len() - shape.padding - shape.payload.len() - 20);
+        let mtu = tcp + 20 + step - 14 - 4 * shape.tags;
+        if !shape.is_tcp || shape.payload.len() <= step {
+            prop_assert!(segments(&whole, mtu).is_empty());
+            return Ok(());
+        }
+        // CWR, PSH and FIN.
+        whole[tcp + 13] = 0x89;
+        let pieces = segments(&whole, mtu);
+        prop_assert_eq!(pieces.len(), shape.payload.len().div_ceil(step));
+        for (index, (piece, payload)) in pieces.iter().zip(shape.payload.chunks(step)).enumerate() {
+            let identification = shape.identification.wrapping_add(index as u16);
+            let ecn = if shape.is_v6 { whole[15 + 4 * shape.tags] >> 4 } else { whole[15 + 4 * shape.tags] } & 3;
+            let headers = Shape { identification, ..shape.clone() }.ip_headers(ecn);
+            let mut builder = PacketBuilder::ip(headers).tcp(1, 2, 3 + (index * step) as u32, 4);
+            if index == 0 {
+                builder = builder.cwr();
+            } else if index + 1 == pieces.len() {
+                builder = builder.psh().fin();
+            }
+            let mut expected = whole[..14 + 4 * shape.tags].to_vec();
+            builder.write(&mut expected, payload).unwrap();
+            prop_assert_eq!(piece, &expected);
+        }
+    }
+
+    #[test]
     fn no_frame_causes_a_panic(
         shape in shapes(),
         damage in prop::collection::vec((12..90usize, prop_oneof![any::<u8>(), Just(0), Just(43), Just(255)]), 0..6),
@@ -142,6 +180,7 @@ proptest! {
         }
         for mut edited in [frame.clone(), frame[..length.min(frame.len())].to_vec()] {
             flow_key(&edited);
+            segments(&edited, length % 130);
             finish_checksum(&mut edited);
             mark_congestion(&mut edited);
             // At most the ECN field and two checksums.

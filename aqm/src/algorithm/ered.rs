@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::context::gain;
-use super::{Aqm, Arrival, Context, Law, Verdict};
+use super::{Aqm, Arrival, CLEAR_OF_THE_LEAP, Context, Law, Verdict};
 use crate::design::Network;
 use crate::units::{QueueLength, Share, Span};
 use crate::{DropReason, Instant, Probability, Rng, SettingError};
@@ -103,6 +103,17 @@ impl Profile {
         self.max_packets
     }
 
+    /// The length that gives `probability`; for one off the curve, one that gives less.
+    fn length_for(&self, probability: Probability) -> f64 {
+        match self.table.first() {
+            Some(&min_p) if probability.get() >= min_p => {
+                let packets = self.min_packets + (probability.get() / min_p).ln() / self.exponent_per_packet;
+                packets.min(self.max_packets + CLEAR_OF_THE_LEAP.ln() / self.exponent_per_packet).max(0.0)
+            }
+            _ => 0.0,
+        }
+    }
+
     /// The probability, to a relative error under 1e-8.
     #[inline]
     pub fn probability(&self, virtual_queue_packets: f64) -> Probability {
@@ -177,6 +188,20 @@ impl Aqm for ERed {
         if reason == DropReason::Aqm {
             self.state.virtual_packets = self.state.drained_packets;
         }
+    }
+
+    fn resume(&mut self, link: &Arrival, probability: Probability) {
+        let virtual_packets = self.profile.length_for(probability);
+        self.state = State {
+            virtual_packets,
+            drained_packets: virtual_packets,
+            average_packets: virtual_packets,
+            previous_arrival: link.now,
+            drain_pps: self.utilisation * link.capacity_pps,
+            probability: Probability::clamped(
+                self.profile.probability(virtual_packets).get().min(probability.get()),
+            ),
+        };
     }
 
     fn probability(&self) -> Probability {

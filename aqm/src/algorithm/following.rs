@@ -41,4 +41,8 @@ impl<L: Controller, R: Fn(&mut L, &Network) + Send> Controller for Following<L, 
         }
         self.law.sample(seen, elapsed)
     }
+
+    fn resume(&mut self, seen: &Measurement, probability: Probability) -> Probability {
+        self.law.resume(seen, probability)
+    }
 }

@@ -58,6 +58,10 @@ pub trait Aqm: Send {
     /// Learns that the arrival just judged was dropped.
     fn on_drop(&mut self, _arrival: &Arrival, _reason: DropReason) {}
 
+    /// Takes over from another law, in a state whose probability is near `probability` but no higher.
+    /// `link` describes the link, not a packet.
+    fn resume(&mut self, _link: &Arrival, _probability: Probability) {}
+
     /// The probability behind the latest verdict.
     fn probability(&self) -> Probability;
 
@@ -92,7 +96,16 @@ impl Measurement {
 pub trait Controller: Send {
     /// The probability for the next period. `elapsed` is how long the last one really was, never zero.
     fn sample(&mut self, seen: &Measurement, elapsed: Duration) -> Probability;
+
+    /// Takes over from another law, in the state whose output is nearest to `probability`, and returns
+    /// that output.
+    fn resume(&mut self, _seen: &Measurement, _probability: Probability) -> Probability {
+        Probability::ZERO
+    }
 }
+
+/// A law whose probability leaps to 1 beyond `max_p` resumes at no more than this share of that.
+const CLEAR_OF_THE_LEAP: f64 = 0.9;
 
 /// A configured algorithm, ready to run.
 pub(crate) enum Law {

@@ -91,4 +91,9 @@ impl Controller for Pi {
         self.previous_error_packets = error_packets;
         self.probability
     }
+
+    fn resume(&mut self, seen: &Measurement, probability: Probability) -> Probability {
+        (self.probability, self.previous_error_packets) = (probability, seen.error_packets());
+        probability
+    }
 }

@@ -90,4 +90,11 @@ impl Controller for Pid {
         self.integral = Probability::clamped(self.integral.get() + ki * error_packets * elapsed_s);
         Probability::clamped(kp * error_packets + self.integral.get() + kd * self.growth_pps)
     }
+
+    fn resume(&mut self, seen: &Measurement, probability: Probability) -> Probability {
+        let proportional = self.gains.kp * seen.error_packets();
+        self.previous_queue_packets = Some(seen.queue_packets);
+        self.integral = Probability::clamped(probability.get() - proportional);
+        Probability::clamped(proportional + self.integral.get())
+    }
 }

@@ -4,7 +4,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Aqm, Arrival, Context, Law, Verdict};
+use super::{Aqm, Arrival, CLEAR_OF_THE_LEAP, Context, Law, Verdict};
 use crate::units::{QueueLength, Share};
 use crate::{DropReason, Instant, Probability, Rng, SettingError};
 
@@ -135,6 +135,17 @@ impl Aqm for Red {
 
     fn on_drop(&mut self, _arrival: &Arrival, _reason: DropReason) {
         self.state.count = self.state.count.map(|_| 0.0);
+    }
+
+    fn resume(&mut self, link: &Arrival, probability: Probability) {
+        let Params { min_packets, max_packets, max_p, gentle, .. } = self.params;
+        self.state.previous_arrival = link.now;
+        self.state.average_packets = match probability.get() {
+            0.0 => link.queue_packets.min(min_packets),
+            p if gentle && p > max_p => max_packets * (1.0 + (p - max_p) / (1.0 - max_p)),
+            p => min_packets + (max_packets - min_packets) * (p / max_p).min(CLEAR_OF_THE_LEAP),
+        };
+        self.state.probability = self.ramp().unwrap_or(Probability::ONE);
     }
 
     fn probability(&self) -> Probability {

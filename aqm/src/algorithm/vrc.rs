@@ -87,4 +87,10 @@ impl Controller for Vrc {
         self.offset = Probability::clamped(self.offset.get() + step);
         Probability::clamped(rate_error + self.offset.get())
     }
+
+    fn resume(&mut self, seen: &Measurement, probability: Probability) -> Probability {
+        let rate_error = self.gains.alpha * self.gains.gamma_per_s * seen.error_packets();
+        self.offset = Probability::clamped(probability.get() - rate_error);
+        Probability::clamped(rate_error + self.offset.get())
+    }
 }

@@ -41,15 +41,28 @@ pub struct TestLink {
     pub dropped: Vec<(TestPacket, DropReason)>,
 }
 
+fn link_config(config: serde_json::Value) -> LinkConfig {
+    let mut config: LinkConfig = serde_json::from_value(config).unwrap();
+    // A test gives a trace's text in place of its name.
+    if let Some(trace) = &mut config.trace {
+        trace.load(&trace.file().display().to_string()).unwrap();
+    }
+    config
+}
+
 impl TestLink {
     pub fn new(config: serde_json::Value) -> Self {
-        let mut config: LinkConfig = serde_json::from_value(config).unwrap();
-        // A test gives a trace's text in place of its name.
-        if let Some(trace) = &mut config.trace {
-            trace.load(&trace.file().display().to_string()).unwrap();
-        }
-        let (link, control) = config.build(1).unwrap();
+        let (link, control) = link_config(config).build(1).unwrap();
         Self { link, control, next_sample: Instant::ZERO, offered: 0, flow: None, dropped: Vec::new() }
+    }
+
+    pub fn change(&mut self, now_ns: u64, config: serde_json::Value) {
+        let running = self.snapshot(now_ns);
+        let (mut successor, control) = link_config(config).build_successor(now_ns, &running).unwrap();
+        self.link
+            .adopt(running.at, &mut successor, &mut |packet, reason| self.dropped.push((packet, reason)));
+        self.next_sample = running.at + control.as_ref().map(ControlLoop::period).unwrap_or_default();
+        self.control = control;
     }
 
     pub fn offer(&mut self, now_ns: u64, size_bytes: u32, ecn_capable: bool) {

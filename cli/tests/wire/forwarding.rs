@@ -1,7 +1,6 @@
 //! What crosses the bridge, and what is counted.
 
-use std::io::{Read, Write};
-use std::net::{IpAddr, TcpListener, TcpStream, UdpSocket};
+use std::net::{IpAddr, UdpSocket};
 use std::path::Path;
 use std::time::Duration;
 
@@ -11,7 +10,7 @@ use narrows_bench::{RouterProcess, udp_frame};
 use narrows_testbed::net::{Dumbbell, Links, RawSocket};
 use nix::sys::signal::Signal;
 
-use crate::support::{NARROWS, PLAIN, carry, ping, run_in, start};
+use crate::support::{NARROWS, PLAIN, carry, numbered_frames, run_in, send_stream, start};
 
 crate::tests![
     tcp_and_udp_cross_on_both_ip_versions_with_offloads_untouched,
@@ -20,15 +19,14 @@ crate::tests![
     marks_reach_the_receiver_and_the_samples_add_up,
     a_dead_link_is_counted_as_unintended_loss,
     a_full_receive_ring_is_counted_as_unintended_loss,
-    a_queue_added_later_is_counted_and_not_passed_by,
 ];
 
-fn numbered_frames(count: u64, frame_bytes: impl Fn(u64) -> u64) -> Result<Vec<Vec<u8>>> {
-    (0..count).map(|number| udp_frame(frame_bytes(number) as usize, number)).collect()
+fn tcp_and_udp_cross_on_both_ip_versions_with_offloads_untouched() -> Result<()> {
+    [1500, 9000].into_iter().try_for_each(tcp_and_udp_cross)
 }
 
-fn tcp_and_udp_cross_on_both_ip_versions_with_offloads_untouched() -> Result<()> {
-    let network = Dumbbell::new(1500)?;
+fn tcp_and_udp_cross(mtu: u32) -> Result<()> {
+    let network = Dumbbell::new(mtu)?;
     let _router = start(&network, "ports: { left: { delay: 1ms }, right: { rate: 200mbit, aqm: vrc } }")?;
     let right_v6: IpAddr = "2001:db8::2".parse()?;
     for (host, address) in [(&network.left, "2001:db8::1".parse()?), (&network.right, right_v6)] {
@@ -37,26 +35,14 @@ fn tcp_and_udp_cross_on_both_ip_versions_with_offloads_untouched() -> Result<()>
         assert!(run_in(host, "ethtool -k wire")?.contains("tx-checksumming: on"));
     }
     let patience = Duration::from_secs(10);
-    let data: Vec<_> = (0..1_000_001u32).map(|index| (index % 251) as u8).collect();
+    let (data, mut received) = ([7; 10_000], [0; 10_000]);
     for address in [Dumbbell::RIGHT_ADDRESS.into(), right_v6] {
-        let listener = network.right.run(|| TcpListener::bind((address, 0)))?;
-        let mut client =
-            network.left.run(|| TcpStream::connect_timeout(&listener.local_addr()?, patience))?;
-        let (mut server, client_address) = listener.accept()?;
-        server.set_read_timeout(Some(patience))?;
-        client.set_write_timeout(Some(patience))?;
-        let mut received = vec![0; data.len()];
-        std::thread::scope(|scope| {
-            scope.spawn(|| client.write_all(&data));
-            server.read_exact(&mut received)
-        })?;
-        assert!(received == data);
-
+        let client_address = send_stream(&network.left, &network.right, address)?;
         let receiver = network.right.run(|| UdpSocket::bind((address, 0)))?;
-        let sender = network.left.run(|| UdpSocket::bind((client_address.ip(), 0)))?;
+        let sender = network.left.run(|| UdpSocket::bind((client_address, 0)))?;
         receiver.set_read_timeout(Some(patience))?;
         // The second is sent in fragments.
-        for length in [333, 4000] {
+        for length in [333, 10_000] {
             sender.send_to(&data[..length], receiver.local_addr()?)?;
             assert_eq!(receiver.recv(&mut received)?, length);
         }
@@ -69,25 +55,31 @@ fn frames_cross_whole_and_in_order_in_every_mode() -> Result<()> {
         ("poll: spin", 1500, "native"),
         ("poll: sleep", 3000, "native"),
         ("xdp: generic", 1500, "generic"),
+        ("busy_poll: true", 1500, "native"),
+        ("poll: spin", 4000, "native"),
+        ("poll: spin", 9000, "native"),
+        ("xdp: generic", 9000, "generic"),
+        ("driver: packet", 9000, ""),
         ("driver: packet\npoll: sleep", 1500, ""),
     ];
     if std::thread::available_parallelism()?.get() > 1 {
         cases.push(("poll: sleep\ncores: [0, 1]", 1500, "native"));
     }
     for (setting, mtu, mode) in cases {
-        let network = Dumbbell::new(mtu)?;
+        // The burst must fit the fill ring.
+        let (network, count) = (Dumbbell::new(mtu)?, if mtu > 3000 { 600 } else { 1500 });
         let router = start(
             &network,
             &format!("{setting}\nports: {{ left: , right: {{ rate: 500mbit, delay: 2ms }} }}"),
         )?;
-        let mut frames = numbered_frames(1500, |number| 60 + number * 37 % u64::from(mtu - 45))?;
+        let mut frames = numbered_frames(count, |number| 60 + number * 37 % u64::from(mtu - 45))?;
         // A corrupt one, and one of the largest size.
         frames[7][50] ^= 1;
         frames[8] = udp_frame(mtu as usize + 14, 8)?;
         assert!(carry(&network, &frames)? == frames, "{setting}");
         let ended = router.stop()?;
         let right = &ended.summary.ports["right"];
-        assert_eq!((right.arrived, right.sent, right.held, right.unintended_loss), (1500, 1500, 0, 0));
+        assert_eq!((right.arrived, right.sent, right.held, right.unintended_loss), (count, count, 0, 0));
         assert!(
             ended.messages.contains(&if mode.is_empty() {
                 "left: packet socket".to_owned()
@@ -203,45 +195,5 @@ fn a_full_receive_ring_is_counted_as_unintended_loss() -> Result<()> {
     let delivered = Links::of(&network.right)?.received_packets(Dumbbell::HOST_INTERFACE)?;
     assert!(delivered > 0 && right.unintended_loss > 0);
     assert_eq!((right.sent, right.sent + right.unintended_loss), (delivered, 10_000));
-    Ok(())
-}
-
-fn a_queue_added_later_is_counted_and_not_passed_by() -> Result<()> {
-    let network = Dumbbell::new(1500)?;
-    run_in(&network.middle, "ip link delete left")?;
-    let holder = format!(
-        "/proc/{}/fd/{}",
-        std::process::id(),
-        std::os::fd::AsRawFd::as_raw_fd(&std::os::fd::AsFd::as_fd(&network.left))
-    );
-    let queues = "numtxqueues 4 numrxqueues 4";
-    run_in(
-        &network.middle,
-        &format!("ip link add left up {queues} type veth peer wire {queues} netns {holder}"),
-    )?;
-    run_in(&network.left, "ip link set wire up")?;
-    run_in(&network.left, "ip address add 198.18.0.1/24 dev wire")?;
-    let refusal = start(&network, PLAIN).err().unwrap().to_string();
-    assert!(
-        refusal.contains("has 4 receive queues") && refusal.contains("`ethtool -L left rx 1 tx 1`"),
-        "{refusal}"
-    );
-
-    // The cure, and then the one that the kernel's refusal leads to.
-    run_in(&network.middle, "ethtool -L left rx 1 tx 1")?;
-    let refusal = start(&network, PLAIN).err().unwrap().to_string();
-    assert!(refusal.contains("`ethtool -L PEER tx 1`"), "{refusal}");
-    run_in(&network.left, "ethtool -L wire tx 1")?;
-    let router = start(&network, PLAIN)?;
-
-    run_in(&network.middle, "ethtool -L left rx 4")?;
-    run_in(&network.left, "ethtool -L wire tx 4")?;
-    let mut frames = numbered_frames(200, |_| 60)?;
-    frames.iter_mut().zip(0..).for_each(|(frame, source_port)| frame[35] = source_port);
-    let received = carry(&network, &frames)?.len() as u64;
-    let right = router.stop()?.summary.ports.remove("right").unwrap();
-    assert!(received < 200);
-    assert_eq!((right.sent, right.unintended_loss), (received, 200 - received));
-    assert!(ping(&network).is_err(), "something forwards without the router");
     Ok(())
 }

@@ -1,13 +1,17 @@
 //! Starting, refusing to start, and stopping.
 
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixDatagram;
 use std::path::Path;
+use std::process::Stdio;
+use std::time::Duration;
 
 use anyhow::Result;
 use narrows_bench::RouterProcess;
-use narrows_testbed::net::Dumbbell;
+use narrows_testbed::net::{Dumbbell, Process};
 use nix::sys::signal::Signal;
 
-use crate::support::{NARROWS, PLAIN, eventually, ping, run_in, start};
+use crate::support::{NARROWS, NOBODY, PLAIN, Workshop, eventually, ping, run_in, start};
 
 crate::tests![
     nothing_stays_attached_after_any_exit,
@@ -16,7 +20,9 @@ crate::tests![
     a_second_router_is_refused_and_the_first_goes_on,
     missing_capabilities_are_named,
     a_summary_replaces_an_old_one_or_has_standard_output_to_itself,
-    a_removed_port_ends_the_run_with_its_summary,
+    huge_pages_are_used_or_their_lack_is_explained,
+    file_capabilities_suffice_and_are_given_up_before_systemd_is_told,
+    the_doctor_names_each_fault_and_its_cures_work,
 ];
 
 /// How many ports have an XDP program, and how many are promiscuous.
@@ -62,18 +68,27 @@ fn what_cannot_be_served_gets_one_message_with_its_cure() -> Result<()> {
         (
             &[][..],
             "ports: { left: , rihgt: }",
-            "no interface `rihgt`; under `ports`, name two of: lo, left, right",
+            "no interface `rihgt`; under `ports`, choose from: lo, left, right",
         ),
         (&[], "ports: { left: , lo: }", "`lo` is not an Ethernet interface"),
         (&[], "{ cores: [999], ports: { left: , right: } }", "core 999 is not available"),
         (&[], "{ memory: 1024GB, ports: { left: , right: } }", "is free; lower `buffer`"),
-        (&["ip link set right down"], PLAIN, "`ip link set right up`"),
-        (&["ip link set right down name a;b"], "ports: { left: , a;b: }", "`ip link set 'a;b' up`"),
-        (&["ip link set right mtu 9000"], PLAIN, "MTU of 9000, and the most that can be served is 3818"),
+        (&["ip link set right down"], PLAIN, "`ip link set dev right up`"),
+        (&["ip link set right down name a;b"], "ports: { left: , a;b: }", "`ip link set dev 'a;b' up`"),
+        (
+            &["ip link set right mtu 20000"],
+            PLAIN,
+            "MTU of 20000, and the most that can be served here is 12000",
+        ),
+        (
+            &["sysctl -w net.ipv4.ip_forward=0"],
+            "{ mode: route, ports: { left: , right: } }",
+            "does not forward from `left`",
+        ),
         (
             &["ip link add name b type bridge", "ip link set right master b"],
             PLAIN,
-            "`ip link set right nomaster`",
+            "`ip link set dev right nomaster`",
         ),
     ] {
         let network = Dumbbell::new(1500)?;
@@ -83,7 +98,7 @@ fn what_cannot_be_served_gets_one_message_with_its_cure() -> Result<()> {
     }
     let network = Dumbbell::new(1500)?;
     run_in(&network.right, "ip link set wire mtu 9000")?;
-    assert_refused(&network, PLAIN, "its MTU, or its peer's, is too large");
+    assert_refused(&network, PLAIN, "its peer's MTU is far above its own");
     assert_eq!(taken_over(&network)?, (0, 0));
     Ok(())
 }
@@ -133,14 +148,86 @@ fn a_summary_replaces_an_old_one_or_has_standard_output_to_itself() -> Result<()
     Ok(())
 }
 
-fn a_removed_port_ends_the_run_with_its_summary() -> Result<()> {
-    let network = Dumbbell::new(1500)?;
-    let router = RouterProcess::start(Path::new(NARROWS), &network.middle, PLAIN, &["--duration", "10s"])?;
+fn huge_pages_are_used_or_their_lack_is_explained() -> Result<()> {
+    let (network, config) = (Dumbbell::new(1500)?, format!("huge_pages: true\n{PLAIN}"));
+    let field = |file: &str, name: &str| -> Result<u64> {
+        let text = std::fs::read_to_string(file)?;
+        Ok(text.split(name).nth(1).unwrap().split_whitespace().next().unwrap().parse()?)
+    };
+    if field("/proc/meminfo", "HugePages_Free:")? < 40 {
+        assert_refused(&network, &config, "`sysctl vm.nr_hugepages=N`");
+        return Ok(());
+    }
+    let router = start(&network, &config)?;
+    assert!(field(&format!("/proc/{}/status", router.id()), "HugetlbPages:")? > 50_000);
+    ping(&network).map(drop)
+}
+
+fn file_capabilities_suffice_and_are_given_up_before_systemd_is_told() -> Result<()> {
+    let (network, shop) = (Dumbbell::new(1500)?, Workshop::new()?);
+    let [binary, config, notify] = ["narrows", "router.yaml", "notify"].map(|name| shop.path(name));
+    std::fs::write(&config, PLAIN)?;
+    run_in(
+        &network.middle,
+        &format!("setcap cap_net_admin,cap_net_raw,cap_bpf,cap_ipc_lock+ep {}", binary.display()),
+    )?;
+    let systemd = UnixDatagram::bind(&notify)?;
+    systemd.set_read_timeout(Some(Duration::from_secs(10)))?;
+    std::fs::set_permissions(&notify, std::fs::Permissions::from_mode(0o777))?;
+    let mut command = network.middle.command("setpriv");
+    command.arg(format!("--reuid={NOBODY}")).arg(&binary).arg("run").arg(&config).args(["--duration", "20s"]);
+    let mut router =
+        Process::spawn(command.env("NOTIFY_SOCKET", &notify).stdout(Stdio::null()).stderr(Stdio::null()))?;
+    let mut message = [0; 8];
+    systemd.recv(&mut message)?;
+    assert_eq!(&message, b"READY=1\n");
     ping(&network)?;
-    run_in(&network.middle, "ip link delete right")?;
-    let ended = router.wait()?;
-    assert!(ended.status == Some(1) && ended.messages.contains("`right` was removed"), "{}", ended.messages);
-    // The ARP request and the echo.
-    assert_eq!(ended.summary.ports["right"].sent, 2);
+
+    for thread in std::fs::read_dir(format!("/proc/{}/task", router.id()))? {
+        let status = std::fs::read_to_string(thread?.path().join("status"))?;
+        // Bits 12 to 14 are NET_ADMIN, NET_RAW and IPC_LOCK.
+        let kept = if status.starts_with("Name:\tkeeper") { 0x7000 } else { 0 };
+        assert!(
+            status.contains(&format!("CapPrm:\t{kept:016x}")) && status.contains("NoNewPrivs:\t1"),
+            "{status}"
+        );
+    }
+    // What is kept is enough to bind a port again.
+    crate::faults::remake_right_port(&network)?;
+    eventually("the port was bound again", || Ok(ping(&network).is_ok()))?;
+    router.signal(Signal::SIGTERM)?;
+    assert!(router.wait()?.success());
     Ok(())
+}
+
+fn the_doctor_names_each_fault_and_its_cures_work() -> Result<()> {
+    let network = Dumbbell::new(1500)?;
+    for line in
+        ["ip link add name b type bridge", "ip link set right master b", "ip link set left down mtu 1400"]
+    {
+        run_in(&network.middle, line)?;
+    }
+    let examine = || -> Result<_> {
+        let output = network.middle.command(NARROWS).args(["doctor", "left", "right"]).output()?;
+        Ok((output.status.code(), String::from_utf8(output.stdout)?))
+    };
+    let (status, report) = examine()?;
+    assert_eq!(status, Some(1));
+    for expected in [
+        "driver veth",
+        "1 receive queue",
+        "the ports' MTUs differ (1400 and 1500)",
+        "txvlan off",
+        "congestion control",
+    ] {
+        assert!(report.contains(expected), "{expected}: {report}");
+    }
+    let cures: Vec<_> = report.split('`').filter(|part| part.starts_with("ip link set")).collect();
+    assert_eq!(
+        cures,
+        ["ip link set dev left up", "ip link set dev left mtu 1500", "ip link set dev right nomaster"]
+    );
+    cures.iter().try_for_each(|cure| run_in(&network.middle, cure).map(drop))?;
+    assert_eq!(examine()?.0, Some(0));
+    start(&network, PLAIN).map(drop)
 }

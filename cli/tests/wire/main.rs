@@ -2,11 +2,17 @@
 //!
 //! Without root they are reported as ignored, except under `CI=true`, where they run and so fail.
 
+mod control;
+mod faults;
 mod forwarding;
 mod lab;
 mod lifecycle;
+mod queues;
+mod recording;
+mod routing;
 mod shell;
 mod support;
+mod taps;
 
 use libtest_mimic::{Arguments, Trial};
 
@@ -32,6 +38,18 @@ fn main() -> std::process::ExitCode {
         Trial::test(name, move || test().map_err(|error| format!("{error:#}").into()))
             .with_ignored_flag(is_skipped)
     };
-    let all = [forwarding::TESTS, lifecycle::TESTS, lab::TESTS, shell::TESTS].concat();
+    let all = [
+        forwarding::TESTS,
+        lifecycle::TESTS,
+        routing::TESTS,
+        queues::TESTS,
+        taps::TESTS,
+        faults::TESTS,
+        control::TESTS,
+        recording::TESTS,
+        lab::TESTS,
+        shell::TESTS,
+    ]
+    .concat();
     libtest_mimic::run(&arguments, all.into_iter().map(trial).collect()).exit_code()
 }

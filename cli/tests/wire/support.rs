@@ -1,18 +1,99 @@
 use std::fs;
+use std::io::{Read, Write};
+use std::net::{IpAddr, TcpListener, TcpStream};
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use narrows_bench::RouterProcess;
-use narrows_testbed::net::{Dumbbell, Namespace, RawSocket};
+use narrows_bench::{RouterProcess, udp_frame};
+use narrows_router::{PortStatus, Status};
+use narrows_testbed::net::{Dumbbell, Namespace, Process, RawSocket};
 
 pub const NARROWS: &str = env!("CARGO_BIN_EXE_narrows");
 pub const PLAIN: &str = "ports: { left: , right: }";
 
 pub fn start(network: &Dumbbell, config: &str) -> Result<RouterProcess> {
-    RouterProcess::start(Path::new(NARROWS), &network.middle, config, &[])
+    start_in(&network.middle, config, "")
+}
+
+/// It stops by itself, so that a wait for one of its messages cannot last for ever.
+pub fn start_in(namespace: &Namespace, config: &str, flags: &str) -> Result<RouterProcess> {
+    let flags: Vec<_> = flags.split_whitespace().chain(["--duration", "60s"]).collect();
+    RouterProcess::start(Path::new(NARROWS), namespace, config, &flags)
+}
+
+/// Runs `narrows ctl` on a router that was started with `--control socket`.
+pub fn ctl(router: &RouterProcess, line: &str) -> Result<String> {
+    let output = Command::new(NARROWS)
+        .current_dir(router.folder())
+        .args(["ctl", "--control", "socket"])
+        .args(line.split(' '))
+        .output()?;
+    ensure!(output.status.success(), "{}: {}", output.status, String::from_utf8_lossy(&output.stderr));
+    Ok(String::from_utf8(output.stdout)?)
+}
+
+pub fn port_status(router: &RouterProcess, port: &str) -> Result<PortStatus> {
+    Ok(serde_json::from_str::<Status>(&ctl(router, "stats --json")?)?.ports.remove(port).unwrap())
+}
+
+/// Joins `host` to a new port, both with these options for `ip link add`.
+pub fn add_veth(router: &Namespace, port: &str, host: &Namespace, options: &str) -> Result<()> {
+    let holder = format!("/proc/{}/fd/{}", std::process::id(), host.as_fd().as_raw_fd());
+    run_in(
+        router,
+        &format!("ip link add name {port} up {options} type veth peer name wire {options} netns {holder}"),
+    )?;
+    run_in(host, "ip link set wire up").map(drop)
+}
+
+pub fn numbered_frames(count: u64, frame_bytes: impl Fn(u64) -> u64) -> Result<Vec<Vec<u8>>> {
+    (0..count).map(|number| udp_frame(frame_bytes(number) as usize, number)).collect()
+}
+
+/// Checks that a megabyte crosses whole by TCP, and returns the sender's address.
+pub fn send_stream(from: &Namespace, to: &Namespace, address: IpAddr) -> Result<IpAddr> {
+    let patience = Duration::from_secs(10);
+    let data: Vec<_> = (0..1_000_001u32).map(|index| (index % 251) as u8).collect();
+    let listener = to.run(|| TcpListener::bind((address, 0)))?;
+    let mut client = from.run(|| TcpStream::connect_timeout(&listener.local_addr()?, patience))?;
+    let (mut server, client_address) = listener.accept()?;
+    server.set_read_timeout(Some(patience))?;
+    client.set_write_timeout(Some(patience))?;
+    let mut received = vec![0; data.len()];
+    std::thread::scope(|scope| {
+        scope.spawn(|| client.write_all(&data));
+        server.read_exact(&mut received)
+    })?;
+    ensure!(received == data, "the stream was corrupted");
+    Ok(client_address.ip())
+}
+
+/// An iperf3 server that is listening.
+pub fn iperf_server(host: &Namespace) -> Result<Process> {
+    let server =
+        Process::spawn(host.command("iperf3").arg("-s").stdout(Stdio::null()).stderr(Stdio::null()))?;
+    eventually("iperf3 listened", || Ok(run_in(host, "ss -ltn")?.contains(":5201")))?;
+    Ok(server)
+}
+
+/// CUBIC flows from the left host to the right one, until they are dropped.
+pub fn load(network: &Dumbbell, flows: u32) -> Result<[Process; 2]> {
+    let (server, mut client) = (iperf_server(&network.right)?, network.left.command("iperf3"));
+    client.args([
+        "-c",
+        &Dumbbell::RIGHT_ADDRESS.to_string(),
+        "-t",
+        "40",
+        "-C",
+        "cubic",
+        "-P",
+        &flows.to_string(),
+    ]);
+    Ok([Process::spawn(client.stdout(Stdio::null()).stderr(Stdio::null()))?, server])
 }
 
 /// Runs a command line in a namespace, and returns its output.
@@ -33,7 +114,7 @@ pub fn carry(network: &Dumbbell, frames: &[Vec<u8>]) -> Result<Vec<Vec<u8>>> {
     let listener = RawSocket::listener(&network.right, Dumbbell::HOST_INTERFACE, Duration::from_millis(400))?;
     let sender = RawSocket::sender(&network.left, Dumbbell::HOST_INTERFACE)?;
     frames.iter().try_for_each(|frame| sender.send(frame))?;
-    let (mut received, mut buffer) = (Vec::new(), [0; 4096]);
+    let (mut received, mut buffer) = (Vec::new(), [0; 16_384]);
     while let Some((length, _)) = listener.receive(&mut buffer)? {
         received.push(buffer[..length].to_vec());
     }

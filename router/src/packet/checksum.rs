@@ -10,6 +10,13 @@ pub fn sum(bytes: &[u8]) -> u64 {
     words.iter().map(widen).sum::<u64>() + widen(&last)
 }
 
+/// The [`sum`] of a pseudo-header, given that of its addresses.
+#[inline]
+pub fn pseudo_header(address_sum: u64, protocol: u8, segment_bytes: usize) -> u64 {
+    let [length_high, length_low] = (segment_bytes as u16).to_be_bytes();
+    address_sum + sum(&[0, protocol, length_high, length_low])
+}
+
 /// The 16-bit one's complement sum that a [`sum`] stands for.
 #[inline]
 pub fn fold(sum: u64) -> u16 {

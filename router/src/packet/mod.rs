@@ -1,12 +1,25 @@
-//! What the router reads in an Ethernet frame, and the two edits that it makes.
+//! What the router reads in an Ethernet frame, and the edits that it makes.
 //!
 //! These take any bytes at all, and leave alone whatever they do not fully understand.
 
 mod checksum;
 mod ip;
+mod segments;
 
 use ip::{Header, IpPacket, Transport};
 use narrows_aqm::rules::FlowKey;
+pub use segments::Segments;
+
+pub(crate) const ETHERNET_HEADER_BYTES: u32 = 14;
+
+/// Reads the port that `bpf/route.c` wrote over the EtherType, and puts the EtherType back.
+#[inline]
+pub(crate) fn take_egress_tag(frame: &mut [u8]) -> Option<usize> {
+    let [.., high, low, version] = frame.first_chunk_mut::<15>()?;
+    let egress = u16::from_be_bytes([*high, *low]);
+    [*high, *low] = if *version >> 4 == 4 { [0x08, 0x00] } else { [0x86, 0xdd] };
+    Some(egress.into())
+}
 
 /// Whether the frame holds an ECN-capable IPv4 or IPv6 packet.
 #[inline]
@@ -61,8 +74,7 @@ pub fn finish_checksum(frame: &mut [u8]) -> bool {
         ip::UDP if segment.len() >= 8 => 6..8,
         _ => return false,
     };
-    let [length_high, length_low] = (segment.len() as u16).to_be_bytes();
-    let pseudo_header_sum = address_sum + checksum::sum(&[0, protocol, length_high, length_low]);
+    let pseudo_header_sum = checksum::pseudo_header(address_sum, protocol, segment.len());
     if segment[field.clone()] != checksum::fold(pseudo_header_sum).to_be_bytes() {
         return false;
     }

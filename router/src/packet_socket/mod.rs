@@ -3,6 +3,7 @@
 #[allow(unsafe_code)]
 mod ring;
 
+use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -11,133 +12,105 @@ use std::sync::atomic::Ordering::Relaxed;
 use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, getsockopt, send, sockopt};
 
-use crate::budget::Budget;
-use crate::heap_frame::HeapFrame;
+use crate::frames::{Frame, Geometry, Loans, Pool};
 use crate::interface::Interface;
-use crate::port::{BATCH, Path, Receiver, Transmitter, Unsent};
-use crate::{RouterError, syscalls};
+use crate::port::{BATCH, Bound, Receiver, Remains, Transmitter, Unsent};
+use crate::syscalls::get_option;
 use ring::{ReceiveRing, Received};
 
 const ADDRESSES_BYTES: usize = 12;
 
-/// The path to each of two interfaces from the other.
-pub(crate) fn paths(
-    interfaces: &[Interface],
-    budget: &Budget,
-) -> Result<Vec<Path<SocketReceiver, SocketTransmitter>>, RouterError> {
-    let chunk_bytes = budget.chunk_bytes as usize;
-    let (mut receivers, mut transmitters) = (Vec::new(), Vec::new());
-    for (interface, lane) in interfaces.iter().zip(budget.lanes.iter().rev()) {
-        let open = || {
-            let ring = ReceiveRing::open(interface.index, lane.fill_frames, chunk_bytes)?;
-            let (for_sending, for_counting) =
-                (ring.socket().try_clone_to_owned()?, ring.socket().try_clone_to_owned()?);
-            std::io::Result::Ok((
-                ring,
-                for_sending,
-                for_counting,
-                syscalls::hold_promiscuous(interface.index)?,
-            ))
-        };
-        let (ring, socket, for_counting, promiscuous) =
-            open().map_err(RouterError::system(format!("open a packet socket on `{}`", interface.name)))?;
-        let free = HeapFrame::pool(lane.link_frames + 2 * BATCH, chunk_bytes);
-        receivers.push((
-            SocketReceiver { ring, free, lost: Arc::default(), _promiscuous: promiscuous },
-            for_counting,
-        ));
-        transmitters.push(SocketTransmitter {
-            name: interface.name.clone(),
-            socket,
-            staged: Vec::with_capacity(BATCH),
-            lost: 0,
-        });
-    }
-    let ends = receivers.into_iter().rev().zip(transmitters).zip(interfaces.iter().zip(&budget.lanes));
-    let paths = ends.map(|(((receiver, socket), transmitter), (egress, lane))| {
-        let lost = Arc::clone(&receiver.lost);
-        let receive_loss = Box::new(move || {
-            // The kernel resets its count as it is read.
-            let dropped = syscalls::take_packet_drops(socket.as_fd())
-                .map_err(RouterError::system("read a socket's counters"))?;
-            // A port that went down leaves an error, which would keep a sleeping worker awake.
-            let _ = getsockopt(&socket, sockopt::SocketError);
-            Ok(lost.fetch_add(dropped, Relaxed) + dropped)
-        });
-        Path { egress: egress.clone(), receiver, receive_loss, link_frames: lane.link_frames, transmitter }
+/// One socket serves all the interface's queues.
+pub(crate) fn bind<'arena>(
+    interface: &Interface,
+    slots: usize,
+    geometry: Geometry,
+) -> io::Result<Bound<'arena>> {
+    let slot_bytes = (geometry.longest_frame_bytes()).next_power_of_two();
+    let ring = ReceiveRing::open(interface.index, slots, slot_bytes)?;
+    let (socket, for_counting) = (ring.socket().try_clone_to_owned()?, ring.socket().try_clone_to_owned()?);
+    let receiver = SocketReceiver { ring, lost: Arc::default() };
+    let lost = Arc::clone(&receiver.lost);
+    let drop_meter = Box::new(move || {
+        // The kernel resets `struct tpacket_stats` as it is read.
+        let [_, dropped]: [u32; 2] =
+            get_option(for_counting.as_fd(), libc::SOL_PACKET, libc::PACKET_STATISTICS)?;
+        // A port that went down leaves an error, which would keep a sleeping worker awake.
+        let _ = getsockopt(&for_counting, sockopt::SocketError);
+        Ok(lost.swap(0, Relaxed) + u64::from(dropped))
     });
-    Ok(paths.collect())
+    Ok(Bound {
+        receivers: vec![Box::new(receiver)],
+        drop_meters: vec![drop_meter],
+        transmitter: Box::new(SocketTransmitter { socket, lost: 0 }),
+        is_zero_copy: false,
+    })
 }
 
-pub(crate) struct SocketReceiver {
+struct SocketReceiver {
     ring: ReceiveRing,
-    free: Vec<HeapFrame>,
     lost: Arc<AtomicU64>,
-    _promiscuous: OwnedFd,
 }
 
-impl Receiver for SocketReceiver {
-    type Frame = HeapFrame;
+/// Copies a frame out of its slot, with its VLAN tag back in place.
+fn copy<'arena>(Received { bytes, tag }: Received, pool: &mut Pool<'arena>) -> Option<Frame<'arena>> {
+    let (addresses, rest) = bytes?.split_at_checked(ADDRESSES_BYTES)?;
+    let tag = tag.as_slice().as_flattened();
+    let mut frame = pool.take(addresses.len() + tag.len() + rest.len())?;
+    let mut space = frame.bytes_mut();
+    for part in [addresses, tag, rest] {
+        space.split_off_mut(..part.len())?.copy_from_slice(part);
+    }
+    Some(frame)
+}
 
-    fn receive(&mut self, batch: &mut Vec<HeapFrame>, most: usize) {
-        let mut copy = |Received { bytes, tag }: Received| {
-            let parts = bytes.and_then(|bytes| bytes.split_at_checked(ADDRESSES_BYTES));
-            let Some(((addresses, rest), mut frame)) =
-                parts.and_then(|parts| Some((parts, self.free.pop()?)))
-            else {
-                self.lost.fetch_add(1, Relaxed);
-                return;
-            };
-            frame.0.clear();
-            frame.0.extend_from_slice(addresses);
-            frame.0.extend(tag.iter().flatten());
-            frame.0.extend_from_slice(rest);
-            batch.push(frame);
+impl<'arena> Receiver<'arena> for SocketReceiver {
+    fn receive(&mut self, batch: &mut Vec<Frame<'arena>>, most: usize, pool: &mut Pool<'arena>) {
+        let mut keep = |received: Received| match copy(received, pool) {
+            Some(frame) => batch.push(frame),
+            None => _ = self.lost.fetch_add(1, Relaxed),
         };
         for _ in 0..most {
-            if !self.ring.take(&mut copy) {
+            if !self.ring.take(&mut keep) {
                 break;
             }
         }
     }
 
-    fn recycle(&mut self, frame: HeapFrame) {
-        self.free.push(frame);
+    fn descriptor(&self) -> BorrowedFd<'_> {
+        self.ring.socket()
     }
 
-    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
-        Some(self.ring.socket())
+    fn close(mut self: Box<Self>) -> Remains<'arena> {
+        let unread = (0..self.ring.slots()).take_while(|_| self.ring.take(|_| {})).count();
+        Remains { loans: None, lost: unread as u64 }
     }
 }
 
-pub(crate) struct SocketTransmitter {
-    name: String,
+struct SocketTransmitter {
     socket: OwnedFd,
-    staged: Vec<HeapFrame>,
     lost: u64,
 }
 
-impl Transmitter<HeapFrame> for SocketTransmitter {
+impl<'arena> Transmitter<'arena> for SocketTransmitter {
     fn room(&self) -> usize {
-        BATCH - self.staged.len()
+        BATCH
     }
 
-    fn stage(&mut self, frame: HeapFrame) {
-        self.staged.push(frame);
-    }
-
-    fn flush(&mut self, mut recycle: impl FnMut(HeapFrame)) -> Result<(), RouterError> {
-        let mut is_removed = false;
-        for frame in self.staged.drain(..) {
-            let outcome = send(self.socket.as_raw_fd(), &frame.0, MsgFlags::MSG_DONTWAIT);
-            self.lost += u64::from(outcome.is_err());
-            is_removed |= outcome == Err(Errno::ENXIO);
-            recycle(frame);
+    fn send(&mut self, frames: &mut Vec<Frame<'arena>>, pool: &mut Pool<'arena>) -> Result<(), Errno> {
+        for frame in frames.drain(..) {
+            self.lost +=
+                u64::from(send(self.socket.as_raw_fd(), frame.bytes(), MsgFlags::MSG_DONTWAIT).is_err());
+            pool.put(frame);
         }
-        if is_removed { Err(RouterError::InterfaceRemoved { name: self.name.clone() }) } else { Ok(()) }
+        Ok(())
     }
 
     fn unsent(&self) -> Unsent {
         Unsent { pending: 0, lost: self.lost }
+    }
+
+    fn close(self: Box<Self>) -> Option<Loans<'arena>> {
+        None
     }
 }

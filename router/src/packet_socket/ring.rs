@@ -3,13 +3,12 @@
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-use std::ptr::{self, NonNull};
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use nix::errno::Errno;
+use memmap2::{MmapOptions, MmapRaw};
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
 
-use crate::syscalls::set_option;
+use crate::syscalls::{bind_to, set_option};
 
 /// A whole number of pages and of slots.
 const BLOCK_BYTES: usize = 1 << 16;
@@ -25,14 +24,11 @@ pub struct Received<'ring> {
 
 pub struct ReceiveRing {
     socket: OwnedFd,
-    memory: NonNull<u8>,
+    memory: MmapRaw,
     slot_bytes: usize,
     slots: usize,
     next_slot: usize,
 }
-
-// SAFETY: the mapping belongs to this value alone, and to no particular thread.
-unsafe impl Send for ReceiveRing {}
 
 impl ReceiveRing {
     /// Receives everything that arrives on an interface. `slot_bytes` is a power of two.
@@ -54,14 +50,7 @@ impl ReceiveRing {
             set_option(socket.as_fd(), libc::SOL_PACKET, option, &value)?;
         }
         set_option(socket.as_fd(), libc::SOL_PACKET, libc::PACKET_RX_RING, &layout)?;
-        let access = libc::PROT_READ | libc::PROT_WRITE;
-        // SAFETY: a new mapping, at an address that the kernel chooses, disturbs no other memory.
-        let start = unsafe {
-            libc::mmap(ptr::null_mut(), slots * slot_bytes, access, libc::MAP_SHARED, socket.as_raw_fd(), 0)
-        };
-        let memory = NonNull::new(start.cast())
-            .filter(|_| start != libc::MAP_FAILED)
-            .ok_or_else(io::Error::last_os_error)?;
+        let memory = MmapOptions::new().len(slots * slot_bytes).map_raw(socket.as_raw_fd())?;
         let ring = Self { socket, memory, slot_bytes, slots, next_slot: 0 };
 
         let address = libc::sockaddr_ll {
@@ -73,11 +62,12 @@ impl ReceiveRing {
             sll_halen: 0,
             sll_addr: [0; 8],
         };
-        // SAFETY: the kernel only reads the address, whose true size is given.
-        Errno::result(unsafe {
-            libc::bind(ring.socket.as_raw_fd(), ptr::from_ref(&address).cast(), size_of_val(&address) as _)
-        })?;
+        bind_to(ring.socket(), &address)?;
         Ok(ring)
+    }
+
+    pub fn slots(&self) -> usize {
+        self.slots
     }
 
     pub fn socket(&self) -> BorrowedFd<'_> {
@@ -88,18 +78,15 @@ impl ReceiveRing {
     #[inline]
     pub fn take(&mut self, read: impl FnOnce(Received)) -> bool {
         // SAFETY: the slot lies inside the mapping.
-        let slot = unsafe { self.memory.add(self.next_slot * self.slot_bytes) };
+        let slot = unsafe { self.memory.as_mut_ptr().add(self.next_slot * self.slot_bytes) };
         // SAFETY: a slot is aligned, and starts with a status word that both sides access atomically.
-        let status = unsafe { AtomicU32::from_ptr(slot.cast().as_ptr()) };
+        let status = unsafe { AtomicU32::from_ptr(slot.cast()) };
         if status.load(Ordering::Acquire) & libc::TP_STATUS_USER == 0 {
             return false;
         }
         // SAFETY: the kernel has written this slot, and leaves it alone until the status is reset below.
         let (header, contents) = unsafe {
-            (
-                slot.cast::<libc::tpacket2_hdr>().read(),
-                std::slice::from_raw_parts(slot.as_ptr(), self.slot_bytes),
-            )
+            (slot.cast::<libc::tpacket2_hdr>().read(), std::slice::from_raw_parts(slot, self.slot_bytes))
         };
         let bytes =
             contents.get(usize::from(header.tp_mac)..).and_then(|rest| rest.get(..header.tp_len as usize));
@@ -111,12 +98,5 @@ impl ReceiveRing {
         status.store(libc::TP_STATUS_KERNEL, Ordering::Release);
         self.next_slot = (self.next_slot + 1) % self.slots;
         true
-    }
-}
-
-impl Drop for ReceiveRing {
-    fn drop(&mut self) {
-        // SAFETY: this is the whole mapping, and nothing borrows from it any more.
-        unsafe { libc::munmap(self.memory.as_ptr().cast(), self.slots * self.slot_bytes) };
     }
 }

@@ -1,124 +1,90 @@
 //! AF_XDP ports. Everything here is held by a descriptor, so the kernel undoes it on any exit.
 
+#[allow(unsafe_code)]
 mod program;
 #[allow(unsafe_code)]
-mod rings;
+mod queues;
+#[allow(unsafe_code)]
+mod ring;
+mod socket;
 
-use std::os::fd::{AsFd, OwnedFd};
-use std::time::{Duration, Instant};
+use std::io;
+use std::sync::Arc;
 
-use crate::budget::Budget;
-use crate::error::shell_word;
+use narrows_aqm::units::Size;
+
+use crate::RouterError;
+use crate::frames::{Pool, Region};
 use crate::interface::Interface;
-use crate::port::Path;
-use crate::{RouterError, Setup, XdpMode, syscalls};
-use program::Program;
-use rings::{Sockets, XdpReceiver, XdpTransmitter};
+use crate::port::{Bound, Receiver};
+pub(crate) use program::{Counters, MOST_PORTS, MOST_QUEUES, Program};
+use queues::{XdpReceiver, XdpTransmitter};
+use socket::Request;
 
-/// The kernel frees a dead process's sockets and programs a little after the process.
-const RELEASE_PATIENCE: Duration = Duration::from_millis(1500);
-
-struct Port {
-    interface: Interface,
-    program: Program,
-    _promiscuous: OwnedFd,
+/// How a port's sockets are to work.
+#[derive(Clone, Copy)]
+pub(crate) struct Binding {
+    pub queues: u32,
+    /// For each queue.
+    pub fill_frames: usize,
+    pub busy_poll: bool,
 }
 
-/// Two interfaces, taken over.
-pub(crate) struct Attached {
-    ports: Vec<Port>,
-    umem: rings::FrameMemory,
-    zero_copy: bool,
+/// Binds a socket to each queue of an interface that has `program`, and sends its frames there.
+pub(crate) fn bind<'arena>(
+    interface: &Interface,
+    program: &mut Program,
+    Binding { queues, fill_frames, busy_poll }: Binding,
+    region: Region<'arena>,
+    pool: &mut Pool<'arena>,
+) -> Result<Bound<'arena>, RouterError> {
+    let (needs_chains, may_merge) = (interface.is_jumbo(), program.may_see_merged_segments(interface));
+    let copying = if may_merge { libc::XDP_COPY } else { 0 };
+    let chaining = if needs_chains || may_merge { libc::XDP_USE_SG } else { 0 };
+    let mut request =
+        Request { index: interface.index, queues, fill_frames, flags: copying | chaining, busy_poll };
+    let mut outcome = socket::bind(request, region);
+    if may_merge
+        && !needs_chains
+        && outcome.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::EINVAL))
+    {
+        // Before Linux 6.6, a frame must fit one chunk.
+        request.flags = copying;
+        outcome = socket::bind(request, region);
+    }
+    let (receive_rings, transmit_rings) = outcome.map_err(|error| explain(interface, region, error))?;
+
+    let mut bound = Bound {
+        receivers: Vec::new(),
+        drop_meters: Vec::new(),
+        is_zero_copy: transmit_rings.is_zero_copy,
+        transmitter: Box::new(XdpTransmitter::new(transmit_rings, request, region)),
+    };
+    // Nothing may fail once frames are lent, or they would never come back.
+    (0..).zip(&receive_rings).try_for_each(|(queue, rings)| program.redirect(queue, &rings.socket))?;
+    for rings in receive_rings {
+        let (socket, mut seen) = (Arc::clone(&rings.socket), 0);
+        bound.drop_meters.push(Box::new(move || {
+            let total = socket::receive_drops(&socket)?;
+            Ok(total - std::mem::replace(&mut seen, total))
+        }));
+        let mut receiver = XdpReceiver::new(rings, request, region);
+        receiver.refill(pool);
+        bound.receivers.push(Box::new(receiver));
+    }
+    Ok(bound)
 }
 
-impl Attached {
-    pub fn open(
-        interfaces: &[Interface],
-        budget: &Budget,
-        mode: XdpMode,
-    ) -> Result<(Self, Sockets), RouterError> {
-        let take_over = |interface: &Interface| Port::take_over(interface, mode);
-        let ports = interfaces.iter().map(take_over).collect::<Result<Vec<_>, _>>()?;
-
-        let bind = |force_copy| patiently(|| rings::bind(interfaces, budget, force_copy));
-        let is_generic = ports.iter().any(|port| port.program.mode() == XdpMode::Generic);
-        let (umem, sockets) = match bind(is_generic) {
-            // One UMEM cannot mix modes: if only the first port has zero-copy, both must copy.
-            Err(RouterError::System { .. }) if !is_generic => bind(true)?,
-            outcome => outcome?,
-        };
-        let zero_copy = sockets.is_zero_copy();
-        Ok((Self { ports, umem, zero_copy }, sockets))
-    }
-
-    /// Adds the modes that were obtained.
-    pub fn describe(&self, setup: &mut Setup) {
-        for (port, described) in self.ports.iter().zip(&mut setup.ports) {
-            (described.xdp, described.zero_copy) = (Some(port.program.mode()), self.zero_copy);
-            if port.program.mode() == XdpMode::Generic && !port.interface.receives_single_segments() {
-                let (name, word) = (&port.interface.name, shell_word(&port.interface.name));
-                setup.warnings.push(format!(
-                    "`{name}` uses generic XDP, which loses merged segments; run `ethtool -K {word} gro off lro off`, \
-                     and `ethtool -K PEER tso off gso off` if it is a veth"
-                ));
-            }
+fn explain(interface: &Interface, region: Region, error: io::Error) -> RouterError {
+    let name = interface.name.clone();
+    match error.raw_os_error() {
+        Some(libc::EBUSY) => RouterError::QueueBusy { name },
+        Some(libc::ENOBUFS | libc::ENOMEM) => RouterError::CannotLockMemory {
+            memory: Size::from_bytes((region.geometry().bytes() as u64).next_multiple_of(1 << 20)),
+        },
+        Some(libc::EINVAL) if interface.is_jumbo() => {
+            RouterError::MtuTooLarge { name, mtu: interface.mtu, most: Interface::LARGEST_PLAIN_MTU }
         }
-    }
-
-    /// Opens the way for frames, and returns the path to each port from the other.
-    pub fn paths(
-        &mut self,
-        sockets: Sockets,
-        budget: &Budget,
-    ) -> Result<Vec<Path<XdpReceiver<'_>, XdpTransmitter<'_>>>, RouterError> {
-        let mut paths = Vec::new();
-        for (egress, (receiver, transmitter)) in
-            sockets.into_lanes(&self.umem, budget).into_iter().enumerate()
-        {
-            let socket =
-                receiver.socket().try_clone_to_owned().map_err(RouterError::system("share a socket"))?;
-            let unserved = self.ports[1 - egress].program.redirect_to(socket.as_fd())?;
-            let receive_loss = Box::new(move || {
-                let dropped = syscalls::receive_drops(socket.as_fd());
-                Ok(dropped.map_err(RouterError::system("read a socket's counters"))? + unserved.read()?)
-            });
-            let (egress, link_frames) =
-                (self.ports[egress].interface.clone(), budget.lanes[egress].link_frames);
-            paths.push(Path { egress, receiver, receive_loss, link_frames, transmitter });
-        }
-        Ok(paths)
-    }
-}
-
-impl Port {
-    fn take_over(interface: &Interface, mode: XdpMode) -> Result<Self, RouterError> {
-        let name = &interface.name;
-        let promiscuous = syscalls::hold_promiscuous(interface.index)
-            .map_err(RouterError::system(format!("make `{name}` promiscuous")))?;
-        let program = Program::attach(interface, mode)?;
-        // Only now, because some drivers change their queues when a program is attached.
-        let channels =
-            syscalls::channels(name).map_err(RouterError::system(format!("count the queues of `{name}`")))?;
-        let queues = channels.combined + channels.receive_only;
-        if queues > 1 {
-            let cure = if channels.combined > 0 { "combined 1" } else { "rx 1 tx 1" };
-            return Err(RouterError::TooManyQueues { name: name.clone(), queues, cure });
-        }
-        Ok(Self { interface: interface.clone(), program, _promiscuous: promiscuous })
-    }
-}
-
-/// Retries while the obstacle may be the remains of a router that has just been killed.
-pub(crate) fn patiently<T>(mut attempt: impl FnMut() -> Result<T, RouterError>) -> Result<T, RouterError> {
-    let deadline = Instant::now() + RELEASE_PATIENCE;
-    loop {
-        match attempt() {
-            Err(RouterError::ForeignProgram { .. } | RouterError::QueueBusy { .. })
-                if Instant::now() < deadline =>
-            {
-                std::thread::sleep(Duration::from_millis(20));
-            }
-            outcome => return outcome,
-        }
+        _ => RouterError::system(format!("open an AF_XDP socket on `{name}`"))(error),
     }
 }

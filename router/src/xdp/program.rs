@@ -1,43 +1,90 @@
-//! Loads `bpf/redirect.c` and attaches it to one interface.
+//! Loads a program from `bpf/` for one port, and attaches it to whichever interface is that port.
 
 use std::io;
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsFd, OwnedFd};
 
-use aya::maps::{Array, Map, MapData, XskMap};
+use aya::maps::{Array, Map, MapData, MapError, XskMap};
 use aya::programs::links::FdLink;
 use aya::programs::{self, Xdp};
-use aya::{Ebpf, EbpfLoader};
+use aya::{Ebpf, EbpfLoader, Pod};
 
 use crate::error::root_cause;
 use crate::interface::Interface;
-use crate::{RouterError, XdpMode};
+use crate::{Bypassed, Mode, RouterError, XdpMode};
 
-const OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/redirect.o"));
+const BRIDGE: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/bridge.o"));
+const ROUTE: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/route.o"));
 
-/// An attached program. Until it is given a socket, it drops every frame.
-pub(super) struct Program {
-    _link: FdLink,
-    object: Ebpf,
-    mode: XdpMode,
+pub(crate) const MOST_PORTS: usize = 32;
+pub(crate) const MOST_QUEUES: u32 = 1024;
+
+/// `struct counters`.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub(crate) struct Counts {
+    /// Frames that had no socket.
+    pub unserved: u64,
+    /// One more than the highest queue that they came on.
+    pub queues_seen: u64,
+    bypassed: [[u64; 3]; MOST_PORTS],
 }
 
-/// Counts frames for which the program had no socket.
-pub(super) struct UnservedCounter(Array<MapData, u64>);
+/// `struct settings`.
+#[derive(Clone, Copy)]
+#[repr(C)]
+struct Settings {
+    ifindexes: [u32; MOST_PORTS],
+    ports: u32,
+    merged_above_bytes: u32,
+    mac: [u8; 6],
+    padding: u16,
+}
 
-impl UnservedCounter {
-    pub fn read(&self) -> Result<u64, RouterError> {
-        self.0.get(&0, 0).map_err(RouterError::system("read the XDP program's counter"))
+// SAFETY: it holds only integers, with no padding between them.
+unsafe impl Pod for Counts {}
+// SAFETY: likewise.
+unsafe impl Pod for Settings {}
+
+impl Counts {
+    pub fn bypassed(&self, egress: usize) -> Bypassed {
+        let [unresolved, too_big, options] = self.bypassed[egress];
+        Bypassed { unresolved, too_big, options }
     }
 }
 
-impl Program {
-    pub fn attach(interface: &Interface, wanted: XdpMode) -> Result<Self, RouterError> {
-        const LOAD: &str = "load the XDP program";
-        let mut object = EbpfLoader::new().btf(None).load(OBJECT).map_err(RouterError::system(LOAD))?;
-        let program = object.program_mut("narrows").ok_or_else(|| missing("program"))?;
-        let program: &mut Xdp = program.try_into().map_err(RouterError::system(LOAD))?;
-        program.load().map_err(RouterError::system(LOAD))?;
+/// What a program has counted. It outlasts the program's attachments.
+pub(crate) struct Counters(Array<MapData, Counts>);
 
+impl Counters {
+    pub fn read(&self) -> Result<Counts, RouterError> {
+        self.0.get(&0, 0).map_err(RouterError::system("read the XDP program's counters"))
+    }
+}
+
+/// While it is attached and has no socket, it drops what it would give the router.
+pub(crate) struct Program {
+    attachment: Option<(FdLink, XdpMode)>,
+    object: Ebpf,
+    function: &'static str,
+    sockets: XskMap<MapData>,
+    /// Only for routing.
+    settings: Option<Array<MapData, Settings>>,
+}
+
+impl Program {
+    pub fn load(mode: Mode, interface: &Interface) -> Result<(Self, Counters), RouterError> {
+        const LOAD: &str = "load the XDP program";
+        let code = if mode == Mode::Route { ROUTE } else { BRIDGE };
+        let mut object = EbpfLoader::new().btf(None).load(code).map_err(RouterError::system(LOAD))?;
+        let function = if interface.is_jumbo() { "narrows_jumbo" } else { "narrows" };
+        xdp_function(&mut object, function)?.load().map_err(RouterError::system(LOAD))?;
+        let (sockets, counters) = (take_map(&mut object, "sockets")?, take_map(&mut object, "counters")?);
+        let settings = (mode == Mode::Route).then(|| take_map(&mut object, "settings")).transpose()?;
+        Ok((Self { attachment: None, object, function, sockets, settings }, Counters(counters)))
+    }
+
+    pub fn attach(&mut self, interface: &Interface, wanted: XdpMode) -> Result<(), RouterError> {
+        let program = xdp_function(&mut self.object, self.function)?;
         let mut attach = |mode| link(program, interface.index, mode).map(|link| (link, mode));
         let attached = match wanted {
             // A veth is faster in generic mode, which only merged segments rule out.
@@ -48,25 +95,59 @@ impl Program {
             }),
             mode => attach(mode),
         };
-        let (link, mode) = attached.map_err(|cause| explain(&interface.name, cause))?;
-        Ok(Self { _link: link, object, mode })
+        self.attachment = Some(attached.map_err(|cause| explain(&interface.name, cause))?);
+        Ok(())
     }
 
-    /// Native or generic.
-    pub fn mode(&self) -> XdpMode {
-        self.mode
+    pub fn detach(&mut self) {
+        self.attachment = None;
     }
 
-    /// Sends the interface's frames to `socket` from now on.
-    pub fn redirect_to(&mut self, socket: BorrowedFd) -> Result<UnservedCounter, RouterError> {
-        const ACTION: &str = "give the XDP program its socket";
-        let sockets = self.object.map_mut("sockets").ok_or_else(|| missing("socket map"))?;
-        XskMap::try_from(sockets)
-            .and_then(|mut map| map.set(0, socket, 0))
-            .map_err(RouterError::system(ACTION))?;
-        let unserved: Map = self.object.take_map("unserved").ok_or_else(|| missing("counter"))?;
-        unserved.try_into().map(UnservedCounter).map_err(RouterError::system(ACTION))
+    /// Native or generic, while it is attached.
+    pub fn mode(&self) -> Option<XdpMode> {
+        self.attachment.as_ref().map(|&(_, mode)| mode)
     }
+
+    /// A tap hands what a guest has merged to generic XDP, whatever the mode.
+    pub fn may_see_merged_segments(&self, interface: &Interface) -> bool {
+        interface.is_tap() || self.mode() == Some(XdpMode::Generic)
+    }
+
+    /// Sends a queue's frames to `socket`, until that closes.
+    pub fn redirect(&mut self, queue: u32, socket: &OwnedFd) -> Result<(), RouterError> {
+        self.sockets
+            .set(queue, socket.as_fd(), 0)
+            .map_err(RouterError::system("give the XDP program its socket"))
+    }
+
+    /// Stops sending frames to the first `queues` sockets.
+    pub fn forget_sockets(&mut self, queues: u32) {
+        // The sockets of a removed interface have already left the map.
+        (0..queues).for_each(|queue| _ = self.sockets.unset(queue));
+    }
+
+    /// Tells a routing program of its own interface, and of every port's index.
+    pub fn inform(&mut self, own: &Interface, indexes: &[u32]) -> Result<(), RouterError> {
+        let settings = Settings {
+            ifindexes: std::array::from_fn(|port| indexes.get(port).copied().unwrap_or_default()),
+            ports: indexes.len() as u32,
+            merged_above_bytes: if self.may_see_merged_segments(own) { own.mtu } else { u32::MAX },
+            mac: own.mac,
+            padding: 0,
+        };
+        let Some(map) = &mut self.settings else { return Ok(()) };
+        map.set(0, settings, 0).map_err(RouterError::system("tell the XDP program of the ports"))
+    }
+}
+
+fn xdp_function<'a>(object: &'a mut Ebpf, name: &str) -> Result<&'a mut Xdp, RouterError> {
+    let program = object.program_mut(name).ok_or_else(|| missing(name))?;
+    program.try_into().map_err(RouterError::system("find the XDP program"))
+}
+
+fn take_map<M: TryFrom<Map, Error = MapError>>(object: &mut Ebpf, name: &str) -> Result<M, RouterError> {
+    let map = object.take_map(name).ok_or_else(|| missing(name))?;
+    map.try_into().map_err(RouterError::system("open the XDP program's map"))
 }
 
 fn link(program: &mut Xdp, index: u32, mode: XdpMode) -> io::Result<FdLink> {
@@ -84,7 +165,7 @@ fn explain(name: &str, cause: io::Error) -> RouterError {
             return RouterError::NotPermitted { action: format!("attach an XDP program to `{name}`") };
         }
         Some(libc::ERANGE) => {
-            "its MTU, or its peer's, is too large; lower both with `ip link set NAME mtu 1500`"
+            "its peer's MTU is far above its own, or too large for this kernel; make them equal with `ip link set dev NAME mtu 1500`"
         }
         Some(libc::ENOSPC) => "its peer sends on more queues than it receives on; run `ethtool -L PEER tx 1`",
         Some(libc::EBUSY | libc::EEXIST) => "another program got there first; see `ip -details link`",

@@ -43,18 +43,38 @@ impl Document {
 
     /// Sets a dotted key, making the maps on the way. A name on the way becomes a map's `kind`.
     pub fn set(&mut self, key: &str, value: &Self) -> Result<(), FileError> {
+        self.set_at(&key.split('.').collect::<Vec<_>>(), value)
+    }
+
+    /// Likewise, for keys that may hold a dot, as an interface's name may.
+    pub fn set_at(&mut self, path: &[&str], value: &Self) -> Result<(), FileError> {
         let line = value.root.line;
-        let place = key
-            .split('.')
-            .take(super::tree::DEEPEST_NESTING)
-            .try_fold(&mut self.root, |node, step| node.child_mut(step, line));
-        match place {
+        let mut steps = path.iter().take(super::tree::DEEPEST_NESTING);
+        match steps.try_fold(&mut self.root, |node, step| node.child_mut(step, line)) {
             Ok(node) => {
                 *node = value.root.clone();
                 Ok(())
             }
-            Err(rule) => Err(self.error(Fault::new(rule).at(line).under(key))),
+            Err(rule) => Err(self.error(Fault::new(rule).at(line).under(&path.join(".")))),
         }
+    }
+
+    /// Removes a map's key or a list's item, which must be there.
+    pub fn remove_at(&mut self, path: &[&str]) -> Result<(), FileError> {
+        let is_there = path.iter().try_fold(&self.root, |node, step| Some(node.child(step)?.1)).is_some();
+        let Some((last, way)) = path.split_last().filter(|_| is_there) else {
+            return Err(self.error(Fault::new("is not set, so it cannot be removed").under(&path.join("."))));
+        };
+        match way
+            .iter()
+            .try_fold(&mut self.root, |node, step| node.child_mut(step, 0))
+            .map(|node| &mut node.value)
+        {
+            Ok(Value::Map(entries)) => entries.retain(|entry| entry.key != *last),
+            Ok(Value::List(items)) => _ = last.parse().map(|position| items.remove(position)),
+            _ => {}
+        }
+        Ok(())
     }
 
     /// For text that is not from the file that it will be set in, so that errors name no line.

@@ -1,0 +1,104 @@
+//! What passes over a router's control socket: one line of JSON each way.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use narrows_router::Status;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::output::BadArgument;
+
+/// A reply may hold a configuration, whose file may have 1 MB.
+const LONGEST_LINE_BYTES: u64 = 16 << 20;
+/// Long enough to load a large trace.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "lowercase", deny_unknown_fields)]
+pub enum Request {
+    Stats,
+    Show,
+    Reload,
+    /// Each setting is a dotted key, and its value in YAML. An empty value removes the key.
+    Set {
+        port: String,
+        settings: Vec<(String, String)>,
+    },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Reply {
+    Status(Status),
+    /// The effective configuration, as YAML.
+    Config(String),
+    /// The request was at fault, and nothing has changed.
+    Refused(String),
+    Failed(String),
+}
+
+pub fn write_line(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
+    stream.write_all((serde_json::to_string(message)? + "\n").as_bytes())
+}
+
+pub fn read_line<T: DeserializeOwned>(stream: impl Read) -> io::Result<T> {
+    let mut line = Vec::new();
+    BufReader::new(stream.take(LONGEST_LINE_BYTES)).read_until(b'\n', &mut line)?;
+    Ok(serde_json::from_slice(&line)?)
+}
+
+/// The client's end.
+#[derive(clap::Args)]
+pub struct Connection {
+    /// The socket that was given to `narrows run --control`
+    #[arg(
+        long,
+        value_name = "SOCKET",
+        env = "NARROWS_CONTROL",
+        default_value = "/run/narrows/control",
+        global = true
+    )]
+    control: PathBuf,
+}
+
+impl Connection {
+    pub fn status(&self) -> anyhow::Result<Status> {
+        let Reply::Status(status) = self.ask(&Request::Stats)? else {
+            bail!("the router's reply is not statistics")
+        };
+        Ok(status)
+    }
+
+    /// Returns the configuration that is in force afterwards.
+    pub fn configure(&self, request: &Request) -> anyhow::Result<String> {
+        let Reply::Config(yaml) = self.ask(request)? else {
+            bail!("the router's reply is not a configuration")
+        };
+        Ok(yaml)
+    }
+
+    fn ask(&self, request: &Request) -> anyhow::Result<Reply> {
+        let socket = self.control.display();
+        let stream = UnixStream::connect(&self.control).map_err(|error| {
+            let cure = match error.kind() {
+                io::ErrorKind::PermissionDenied => {
+                    "it is open only to the user who runs the router, and to root"
+                }
+                _ => "start one with `narrows run --control SOCKET`, and give the same option here",
+            };
+            anyhow::anyhow!("cannot reach a router at {socket}: {error}; {cure}")
+        })?;
+        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_write_timeout(Some(PATIENCE))?;
+        let reply = write_line(&stream, request).and_then(|()| read_line(&stream));
+        match reply.with_context(|| format!("no answer from the router at {socket}"))? {
+            Reply::Refused(reason) => Err(BadArgument(reason).into()),
+            Reply::Failed(reason) => bail!(reason),
+            reply => Ok(reply),
+        }
+    }
+}

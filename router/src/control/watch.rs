@@ -1,0 +1,77 @@
+//! The control thread's side of one link.
+
+use std::sync::mpsc::{SyncSender, TrySendError};
+use std::time::Duration;
+
+use narrows_aqm::{ControlLoop, Instant};
+
+use crate::Sample;
+use crate::shared::SharedProbability;
+use crate::statistics::{Meter, Tally};
+
+/// The time between samples for a law that has no period of its own.
+const DEFAULT_PERIOD: Duration = Duration::from_millis(10);
+
+pub(crate) struct Watch {
+    pub name: String,
+    control: Option<ControlLoop>,
+    probability: SharedProbability,
+    pub tally: triple_buffer::Output<Tally>,
+    pub meter: Meter,
+    pub next_sample: Instant,
+    /// At the last sample reported.
+    pub reported: Tally,
+}
+
+impl Watch {
+    pub fn new(
+        name: &str,
+        control: Option<ControlLoop>,
+        probability: SharedProbability,
+        tally: triple_buffer::Output<Tally>,
+    ) -> Self {
+        let (name, meter, reported) = (name.to_owned(), Meter::new(), Tally::default());
+        let mut watch =
+            Self { name, control, probability, tally, meter, next_sample: Instant::ZERO, reported };
+        watch.next_sample = Instant::ZERO + watch.period();
+        watch
+    }
+
+    fn period(&self) -> Duration {
+        self.control.as_ref().map_or(DEFAULT_PERIOD, ControlLoop::period)
+    }
+
+    pub fn run_law(&mut self, now: Instant) {
+        // Keep to the schedule, but after a pause do not run the missed periods back to back.
+        self.next_sample = (self.next_sample + self.period()).max(now + self.period() / 2);
+        if let Some(control) = &mut self.control {
+            self.probability.set(control.sample(&self.tally.read().link));
+        }
+    }
+
+    /// The schedule stands, so that a stream of changes cannot keep the law from running.
+    pub fn replace_law(
+        &mut self,
+        now: Instant,
+        control: Option<ControlLoop>,
+        probability: SharedProbability,
+    ) {
+        (self.control, self.probability) = (control, probability);
+        self.next_sample = self.next_sample.min(now + self.period());
+    }
+
+    pub fn target_packets(&self, tally: &Tally) -> Option<f64> {
+        self.control.as_ref().map(|control| control.target_packets(&tally.link))
+    }
+
+    /// False if the reader is behind. The next sample then covers this one's time as well.
+    pub fn report(&mut self, now: Instant, tally: Tally, samples: &SyncSender<Sample>) -> bool {
+        let mut sample = Sample::between(&self.name, now, &self.reported, &tally);
+        sample.target_packets = self.target_packets(&tally);
+        if let Err(TrySendError::Full(_)) = samples.try_send(sample) {
+            return false;
+        }
+        self.reported = tally;
+        true
+    }
+}

@@ -1,0 +1,235 @@
+//! Keeps each port bound to the interface that has its name, as interfaces go down, vanish and return.
+
+mod neighbours;
+mod port;
+
+use std::os::fd::{AsFd, AsRawFd};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::SyncSender;
+use std::time::{Duration, Instant};
+
+use nix::errno::Errno;
+
+use crate::budget::Budget;
+use crate::frames::Depot;
+use crate::interface::Interface;
+use crate::netlink::LinkEvents;
+use crate::port::Bound;
+use crate::worker::{Intake, Mailboxes};
+use crate::{Mode, RouterConfig, RouterError, syscalls};
+pub(crate) use port::Port;
+
+/// No event tells of a change in the number of queues.
+const CHECK_INTERVAL: Duration = Duration::from_millis(200);
+/// The kernel frees sockets and programs a little after they are closed, or after their process has died.
+pub(crate) const RELEASE_PATIENCE: Duration = Duration::from_millis(1500);
+const RETRY_INTERVAL: Duration = Duration::from_millis(10);
+const NEIGHBOUR_INTERVAL: Duration = Duration::from_secs(1);
+
+pub(crate) struct Keeper<'a, 'arena> {
+    config: &'a RouterConfig,
+    budget: &'a Budget,
+    depot: Depot<'arena>,
+    mailboxes: Mailboxes<'arena>,
+    ports: Vec<Port<'arena>>,
+    events: SyncSender<String>,
+    /// The last thing said of each port, which is not said again.
+    said: Vec<String>,
+    /// For each port, the frames that had found no socket at the last look.
+    unserved: Vec<u64>,
+    unbound_at: Instant,
+}
+
+/// Tells each port's XDP program of the others.
+pub(crate) fn inform(ports: &mut [Port]) -> Result<(), RouterError> {
+    let indexes: Vec<_> = ports.iter().map(|port| port.interface.index).collect();
+    ports.iter_mut().try_for_each(|Port { program, interface, .. }| {
+        program.as_mut().map_or(Ok(()), |program| program.inform(interface, &indexes))
+    })
+}
+
+impl<'a, 'arena> Keeper<'a, 'arena> {
+    pub fn new(
+        config: &'a RouterConfig,
+        budget: &'a Budget,
+        depot: Depot<'arena>,
+        mailboxes: Mailboxes<'arena>,
+        ports: Vec<Port<'arena>>,
+        events: SyncSender<String>,
+    ) -> Self {
+        let (said, unserved) = (vec![String::new(); ports.len()], vec![0; ports.len()]);
+        Self { config, budget, depot, mailboxes, ports, events, said, unserved, unbound_at: Instant::now() }
+    }
+
+    /// Gives ports' sockets to the workers. Every way out opens before any way in.
+    pub fn install(
+        &mut self,
+        sockets: impl IntoIterator<Item = (usize, Bound<'arena>)>,
+    ) -> Result<(), RouterError> {
+        let shared = &self.mailboxes.shared;
+        let mut ways_in = Vec::new();
+        for (number, Bound { receivers, drop_meters, transmitter, .. }) in sockets {
+            let (state, interface) = (&shared.ports[number], &self.ports[number].interface);
+            state.mtu.store(interface.mtu, Relaxed);
+            state.has_carrier.store(interface.has_carrier, Relaxed);
+            *state.drop_meters() = drop_meters;
+            self.mailboxes.call_owner(number, move |worker| worker.connect(number, transmitter))?;
+            state.is_bound.store(true, Relaxed);
+            ways_in
+                .extend(receivers.into_iter().enumerate().map(|(queue, receiver)| (number, queue, receiver)));
+        }
+        for (number, queue, receiver) in ways_in {
+            let fixed_egress = (shared.layout.mode == Mode::Bridge).then(|| shared.layout.partner(number));
+            let intake = Intake::new(number, fixed_egress, self.ports[number].may_see_merged_segments());
+            let reader = shared.layout.queue_reader(number, queue);
+            self.mailboxes.call(reader, move |worker| worker.add_queue(number, intake, receiver))?;
+        }
+        Ok(())
+    }
+
+    /// Runs until the router stops.
+    pub fn run(&mut self) -> Result<(), RouterError> {
+        let shared = self.mailboxes.shared.clone();
+        let _guard = shared.stop_on_exit();
+        let mut link_events =
+            LinkEvents::subscribe().map_err(RouterError::system("follow the interfaces"))?;
+        let mut descriptors = [link_events.as_fd(), shared.keeper_bell.descriptor()].map(|fd| libc::pollfd {
+            fd: fd.as_raw_fd(),
+            events: libc::POLLIN,
+            revents: 0,
+        });
+        let mut neighbours_due = Instant::now();
+        while !shared.is_stopping() {
+            let mut patience = CHECK_INTERVAL;
+            for number in 0..self.ports.len() {
+                match self.tend(number) {
+                    Ok(()) | Err(RouterError::Stopped) => {}
+                    Err(RouterError::QueueBusy { .. }) if self.unbound_at.elapsed() < RELEASE_PATIENCE => {
+                        patience = RETRY_INTERVAL;
+                    }
+                    Err(error) => self.say(number, error.to_string()),
+                }
+            }
+            if self.config.mode == Mode::Route && Instant::now() >= neighbours_due {
+                neighbours_due = Instant::now() + NEIGHBOUR_INTERVAL;
+                // A dump that fails is tried again in a second.
+                let _ = neighbours::touch_stale(
+                    &self.ports.iter().map(|port| port.interface.index).collect::<Vec<_>>(),
+                );
+            }
+            syscalls::wait_readable(&mut descriptors, patience)
+                .map_err(RouterError::system("wait for the interfaces"))?;
+            link_events.discard();
+            shared.keeper_bell.silence();
+        }
+        Ok(())
+    }
+
+    fn tend(&mut self, number: usize) -> Result<(), RouterError> {
+        let shared = self.mailboxes.shared.clone();
+        let (state, name) = (&shared.ports[number], &self.config.ports.0[number].0);
+        let found = Interface::named(name).map_err(RouterError::system(format!("look at `{name}`")))?;
+        state.has_carrier.store(found.as_ref().is_some_and(|found| found.has_carrier), Relaxed);
+        let port = &self.ports[number];
+        if port.is_attached && found.as_ref().is_none_or(|found| found.index != port.interface.index) {
+            self.unbind(number)?;
+            self.ports[number].detach();
+            self.say(number, format!("`{name}` was removed; it will be bound again when it returns"));
+        }
+        let Some(found) = found else { return Ok(()) };
+        self.update(number, found)?;
+        if !self.ports[number].interface.is_up {
+            self.unbind(number)?;
+            self.say(number, format!("`{name}` is down; what is to leave by it is lost until it is up"));
+            return Ok(());
+        }
+        if !self.ports[number].is_attached {
+            Interface::for_port(name)?;
+            self.ports[number].attach(self.config)?;
+            inform(&mut self.ports)?;
+        }
+        let queues = self.queues_needed(number)?;
+        match (state.send_errno.load(Relaxed), self.ports[number].binding) {
+            (0, Some((bound, _))) if bound >= queues => return Ok(()),
+            (0, _) => {}
+            (errno, _) => {
+                self.say(number, format!("cannot send on `{name}`: {}", Errno::from_raw(errno as i32).desc()))
+            }
+        }
+        self.unbind(number)?;
+        let bound =
+            self.ports[number].bind(queues, self.budget.fill_frames[number], self.config, &self.depot)?;
+        self.install([(number, bound)])?;
+        self.say(number, format!("bound again: {}", self.ports[number].describe()));
+        Ok(())
+    }
+
+    /// Takes note of an interface's index, MAC and MTU.
+    fn update(&mut self, number: usize, found: Interface) -> Result<(), RouterError> {
+        let known = std::mem::replace(&mut self.ports[number].interface, found);
+        let Interface { name, index, mac, mtu, .. } = &self.ports[number].interface;
+        if (known.index, known.mac, known.mtu) == (*index, *mac, *mtu) {
+            return Ok(());
+        }
+        self.mailboxes.shared.ports[number].mtu.store(*mtu, Relaxed);
+        if *mtu > self.budget.largest_mtu {
+            let most = self.budget.largest_mtu;
+            self.say(
+                number,
+                format!("`{name}` now has an MTU of {mtu}; packets above {most} are lost until a restart"),
+            );
+        }
+        inform(&mut self.ports)
+    }
+
+    /// As many as the driver reports. One that reports none shows its queues by the frames that they lose.
+    fn queues_needed(&mut self, number: usize) -> Result<u32, RouterError> {
+        let port = &self.ports[number];
+        let reported = port.count_queues()?;
+        let Some(counters) = &self.mailboxes.shared.ports[number].counters else { return Ok(reported) };
+        let counts = counters.read()?;
+        let is_losing = std::mem::replace(&mut self.unserved[number], counts.unserved) < counts.unserved;
+        Ok(if is_losing && port.interface.is_tap() {
+            reported.max(counts.queues_seen as u32)
+        } else {
+            reported
+        })
+    }
+
+    fn unbind(&mut self, number: usize) -> Result<(), RouterError> {
+        if self.ports[number].binding.take().is_none() {
+            return Ok(());
+        }
+        self.unbound_at = Instant::now();
+        let state = &self.mailboxes.shared.ports[number];
+        state.is_bound.store(false, Relaxed);
+        let close_transmitter = self.mailboxes.call_owner(number, move |worker| worker.disconnect(number))?;
+        state.send_errno.store(0, Relaxed);
+        let mut receivers = Vec::new();
+        for worker in 0..self.mailboxes.shared.layout.workers {
+            receivers.extend(self.mailboxes.call(worker, move |worker| worker.remove_queues(number))?);
+        }
+        // From here on, what arrives is counted by the XDP program.
+        self.ports[number]
+            .program
+            .iter_mut()
+            .for_each(|program| program.forget_sockets(receivers.len() as u32));
+        let counted = state.collect_drops();
+        state.drop_meters().clear();
+        let unreturned = &mut self.ports[number].unreturned;
+        for remains in receivers.into_iter().map(|receiver| receiver.close()) {
+            state.lost_arriving.fetch_add(remains.lost, Relaxed);
+            unreturned.extend(remains.loans);
+        }
+        unreturned.extend(close_transmitter());
+        counted
+    }
+
+    fn say(&mut self, number: usize, text: String) {
+        if self.said[number] != text {
+            // Nobody need be listening.
+            let _ = self.events.try_send(text.clone());
+            self.said[number] = text;
+        }
+    }
+}

@@ -1,0 +1,160 @@
+//! What the router's threads share.
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, fence};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use crossbeam_queue::ArrayQueue;
+use narrows_aqm::{Instant, Probability};
+use nix::sys::eventfd::{EfdFlags, EventFd};
+
+use crate::RouterError;
+use crate::frames::Frame;
+use crate::layout::Layout;
+use crate::port::DropMeter;
+use crate::xdp::Counters;
+
+/// The most frames on their way from other workers to one link.
+pub(crate) const HANDOFF_RING: usize = 4096;
+
+pub(crate) struct Shared<'arena> {
+    pub epoch: std::time::Instant,
+    pub layout: Layout,
+    pub ports: Arc<[PortState]>,
+    /// By egress port.
+    pub handoffs: Vec<ArrayQueue<Frame<'arena>>>,
+    pub worker_bells: Vec<Bell>,
+    pub keeper_bell: Bell,
+    stopping: AtomicBool,
+}
+
+impl Shared<'_> {
+    /// Starts the router's clock.
+    pub fn new(layout: Layout, ports: Arc<[PortState]>) -> Result<Self, RouterError> {
+        Ok(Self {
+            handoffs: ports.iter().map(|_| ArrayQueue::new(layout.handoff_frames().max(1))).collect(),
+            worker_bells: (0..layout.workers).map(|_| Bell::new()).collect::<Result<_, _>>()?,
+            keeper_bell: Bell::new()?,
+            stopping: false.into(),
+            layout,
+            ports,
+            epoch: std::time::Instant::now(),
+        })
+    }
+
+    #[inline]
+    pub fn now(&self) -> Instant {
+        Instant::ZERO + self.epoch.elapsed()
+    }
+
+    #[inline]
+    pub fn is_stopping(&self) -> bool {
+        self.stopping.load(Relaxed)
+    }
+
+    /// Stops every thread when the holder ends, by a panic too: none may forward on alone.
+    pub fn stop_on_exit(&self) -> impl Drop {
+        struct Guard<'a, 'arena>(&'a Shared<'arena>);
+        impl Drop for Guard<'_, '_> {
+            fn drop(&mut self) {
+                self.0.stopping.store(true, Relaxed);
+                self.0.worker_bells.iter().chain([&self.0.keeper_bell]).for_each(Bell::ring);
+            }
+        }
+        Guard(self)
+    }
+}
+
+/// Wakes a thread that waits on descriptors.
+#[repr(align(128))]
+pub(crate) struct Bell {
+    event: EventFd,
+    is_awaited: AtomicBool,
+}
+
+impl Bell {
+    fn new() -> Result<Self, RouterError> {
+        let event = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK);
+        Ok(Self {
+            event: event.map_err(RouterError::system("make an event descriptor"))?,
+            is_awaited: false.into(),
+        })
+    }
+
+    pub fn ring(&self) {
+        // It fails only when it has been rung 2⁶⁴ times.
+        let _ = self.event.write(1);
+    }
+
+    /// Saves the system call unless the thread has said that it is going to sleep.
+    #[inline]
+    pub fn ring_if_awaited(&self) {
+        fence(SeqCst);
+        if self.is_awaited.load(Relaxed) {
+            self.ring();
+        }
+    }
+
+    /// After setting this, a thread must look for work once more before it sleeps.
+    pub fn set_awaited(&self, is_awaited: bool) {
+        self.is_awaited.store(is_awaited, Relaxed);
+        fence(SeqCst);
+    }
+
+    pub fn silence(&self) {
+        let _ = self.event.read();
+    }
+
+    pub fn descriptor(&self) -> BorrowedFd<'_> {
+        self.event.as_fd()
+    }
+}
+
+/// What is known of a port, whichever interface it is at the moment.
+#[derive(Default)]
+pub(crate) struct PortState {
+    pub mtu: AtomicU32,
+    pub is_bound: AtomicBool,
+    pub has_carrier: AtomicBool,
+    /// The error that sending has met, or zero.
+    pub send_errno: AtomicU32,
+    /// Packets that arrived here, and were lost before their egress was known.
+    pub lost_arriving: AtomicU64,
+    /// Packets for here that found the ring between two workers full.
+    pub lost_in_handoff: AtomicU64,
+    /// Workers never take this lock.
+    pub drop_meters: Mutex<Vec<DropMeter>>,
+    /// `None` on a packet socket.
+    pub counters: Option<Counters>,
+}
+
+impl PortState {
+    pub fn drop_meters(&self) -> MutexGuard<'_, Vec<DropMeter>> {
+        self.drop_meters.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Adds what the kernel has dropped at the sockets to `lost_arriving`.
+    pub fn collect_drops(&self) -> Result<(), RouterError> {
+        for meter in self.drop_meters().iter_mut() {
+            self.lost_arriving
+                .fetch_add(meter().map_err(RouterError::system("read a socket's counters"))?, Relaxed);
+        }
+        Ok(())
+    }
+}
+
+/// A probability that one thread writes and another reads.
+#[derive(Clone, Default)]
+pub(crate) struct SharedProbability(Arc<AtomicU64>);
+
+impl SharedProbability {
+    pub fn set(&self, probability: Probability) {
+        self.0.store(probability.get().to_bits(), Relaxed);
+    }
+
+    #[inline]
+    pub fn get(&self) -> Probability {
+        Probability::clamped(f64::from_bits(self.0.load(Relaxed)))
+    }
+}

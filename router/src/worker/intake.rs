@@ -1,0 +1,114 @@
+//! Turns what a queue received into whole packets, each with its egress port.
+
+use std::hint::black_box;
+use std::sync::atomic::Ordering::Relaxed;
+
+use narrows_aqm::Packet;
+
+use crate::frames::{Frame, Pool};
+use crate::packet::{ETHERNET_HEADER_BYTES, Segments, finish_checksum, take_egress_tag};
+use crate::shared::PortState;
+
+/// The longest IP packet, behind two VLAN tags.
+const LONGEST_CHAIN_BYTES: usize = 65_535 + 40 + 22;
+
+pub(crate) struct Intake {
+    port: usize,
+    /// On a bridge. A router's XDP program tags each frame instead.
+    fixed_egress: Option<usize>,
+    /// Whether TCP packets above the MTU are merged segments.
+    may_merge: bool,
+    /// The start of a packet that comes in several chunks.
+    chain: Vec<u8>,
+    is_chain_too_long: bool,
+}
+
+impl Intake {
+    pub fn new(port: usize, fixed_egress: Option<usize>, may_merge: bool) -> Self {
+        let chain = Vec::with_capacity(LONGEST_CHAIN_BYTES);
+        Self { port, fixed_egress, may_merge, chain, is_chain_too_long: false }
+    }
+
+    /// Empties `batch` into `deliver`. A packet may begin in one batch and end in the next.
+    #[inline]
+    pub fn sort<'arena>(
+        &mut self,
+        batch: &mut Vec<Frame<'arena>>,
+        ports: &[PortState],
+        pool: &mut Pool<'arena>,
+        mut deliver: impl FnMut(usize, Frame<'arena>, &mut Pool<'arena>),
+    ) {
+        let own = &ports[self.port];
+        let longest_bytes =
+            if self.may_merge { own.mtu.load(Relaxed) + ETHERNET_HEADER_BYTES } else { u32::MAX };
+        // Frames lie far apart. Touched in one short loop, their cache misses overlap.
+        black_box(batch.iter().fold(0, |all, frame| all ^ frame.bytes().first().unwrap_or(&0)));
+        for mut frame in batch.drain(..) {
+            if frame.notes.is_continued || !self.chain.is_empty() || frame.len_bytes() > longest_bytes {
+                self.gather(frame, ports, pool, &mut deliver);
+            } else if let Some(egress) = self.egress_of(frame.bytes_mut(), ports) {
+                finish_checksum(frame.bytes_mut());
+                deliver(egress, frame, pool);
+            } else {
+                own.lost_arriving.fetch_add(1, Relaxed);
+                pool.put(frame);
+            }
+        }
+    }
+
+    #[inline]
+    fn egress_of(&self, frame: &mut [u8], ports: &[PortState]) -> Option<usize> {
+        self.fixed_egress.or_else(|| take_egress_tag(frame).filter(|&egress| egress < ports.len()))
+    }
+
+    #[inline(never)]
+    fn gather<'arena>(
+        &mut self,
+        part: Frame<'arena>,
+        ports: &[PortState],
+        pool: &mut Pool<'arena>,
+        deliver: &mut impl FnMut(usize, Frame<'arena>, &mut Pool<'arena>),
+    ) {
+        self.is_chain_too_long |= self.chain.len() + part.bytes().len() > LONGEST_CHAIN_BYTES;
+        if !self.is_chain_too_long {
+            self.chain.extend_from_slice(part.bytes());
+        }
+        let is_last = !part.notes.is_continued;
+        pool.put(part);
+        if is_last {
+            let mut packet = std::mem::take(&mut self.chain);
+            let is_whole = !std::mem::take(&mut self.is_chain_too_long);
+            let lost = if is_whole { self.pass_on(&mut packet, ports, pool, deliver) } else { 1 };
+            ports[self.port].lost_arriving.fetch_add(lost, Relaxed);
+            packet.clear();
+            self.chain = packet;
+        }
+    }
+
+    /// Copies a packet into one frame, or its segments into several, and says how many were lost.
+    fn pass_on<'arena>(
+        &self,
+        packet: &mut [u8],
+        ports: &[PortState],
+        pool: &mut Pool<'arena>,
+        deliver: &mut impl FnMut(usize, Frame<'arena>, &mut Pool<'arena>),
+    ) -> u64 {
+        let Some(egress) = self.egress_of(packet, ports) else { return 1 };
+        let mtu = ports[self.port].mtu.load(Relaxed).min(ports[egress].mtu.load(Relaxed));
+        let Some(segments) = Segments::of(packet, mtu as usize).filter(|_| self.may_merge) else {
+            finish_checksum(packet);
+            return pool.copy(packet).map(|frame| deliver(egress, frame, pool)).map_or(1, |()| 0);
+        };
+        let mut lost = 0;
+        for index in 0..segments.count() {
+            match pool.take(segments.frame_bytes(index)) {
+                Some(mut frame) => {
+                    segments.write(index, frame.bytes_mut());
+                    deliver(egress, frame, pool);
+                }
+                None => lost += 1,
+            }
+        }
+        lost
+    }
+}

@@ -1,0 +1,55 @@
+//! What other threads ask of a worker.
+
+use narrows_aqm::Link;
+
+use super::intake::Intake;
+use super::{Queue, Worker, owned};
+use crate::frames::{Frame, Loans};
+use crate::port::{BATCH, Receiver, Transmitter};
+use crate::shared::SharedProbability;
+use crate::statistics::{Tally, Timings};
+
+impl<'arena> Worker<'arena> {
+    pub fn add_queue(&mut self, port: usize, intake: Intake, receiver: Box<dyn Receiver<'arena> + 'arena>) {
+        self.queues.push(Queue { port, receiver, intake, batch_frames: BATCH });
+        self.list_descriptors();
+    }
+
+    pub fn remove_queues(&mut self, port: usize) -> Vec<Box<dyn Receiver<'arena> + 'arena>> {
+        let removed =
+            self.queues.extract_if(.., |queue| queue.port == port).map(|queue| queue.receiver).collect();
+        self.list_descriptors();
+        removed
+    }
+
+    pub fn connect(&mut self, port: usize, transmitter: Box<dyn Transmitter<'arena> + 'arena>) {
+        owned(&mut self.links, port).egress.connect(transmitter);
+    }
+
+    /// Returns the job of closing the transmitter.
+    pub fn disconnect(&mut self, port: usize) -> impl FnOnce() -> Option<Loans<'arena>> + Send + use<'arena> {
+        owned(&mut self.links, port).egress.disconnect()
+    }
+
+    /// Gives a link's totals, and its timings since the last call, for which `blank` is the replacement.
+    pub fn collect(&mut self, port: usize, blank: Timings) -> (Tally, Timings) {
+        let egress = &mut owned(&mut self.links, port).egress;
+        (egress.tally(self.shared.now(), &mut self.pool), std::mem::replace(&mut egress.timings, blank))
+    }
+
+    /// Changes a link's settings, and where its probability comes from, at one stroke. Returns the old ones.
+    pub fn adopt(
+        &mut self,
+        port: usize,
+        mut successor: Link<Frame<'arena>>,
+        link_frames: usize,
+        probability: SharedProbability,
+    ) -> Link<Frame<'arena>> {
+        let (link, now) = (owned(&mut self.links, port), self.shared.now());
+        link.egress.set_probability(link.probability.get());
+        link.egress.adopt(now, &mut successor, link_frames, &mut self.pool);
+        link.probability = probability;
+        self.publish(now);
+        successor
+    }
+}

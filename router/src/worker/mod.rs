@@ -1,0 +1,264 @@
+//! A pinned thread that polls its receive queues and its links.
+
+mod egress;
+mod intake;
+mod jobs;
+mod mailbox;
+
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc;
+use std::time::Duration;
+
+use narrows_aqm::{Instant, Packet};
+
+use crate::frames::{Depot, Frame, Pool};
+use crate::port::{BATCH, Receiver};
+use crate::shared::{Shared, SharedProbability};
+use crate::statistics::{Tally, Timings};
+use crate::{Poll, RouterError, syscalls};
+pub(crate) use egress::Egress;
+pub(crate) use intake::Intake;
+use mailbox::Job;
+pub(crate) use mailbox::Mailboxes;
+
+/// Long batches save system calls, but the frames of one must stay in the cache until they are sent.
+const BATCH_BYTES: usize = 48 * 1024;
+/// A spinning worker publishes its counters, and looks for jobs, at most this often.
+const PUBLISH_INTERVAL_NS: u64 = 10_000;
+/// A sleeping worker publishes at least this often.
+const LONGEST_SLEEP: Duration = Duration::from_millis(20);
+/// It looks up this often while a port has frames that it has not taken.
+const RETRY_SLEEP: Duration = Duration::from_micros(200);
+
+/// A link with its wait-free connections to the control thread.
+pub(crate) struct WiredLink<'arena> {
+    pub egress: Egress<'arena>,
+    pub probability: SharedProbability,
+    pub tally: triple_buffer::Input<Tally>,
+}
+
+struct Queue<'arena> {
+    port: usize,
+    receiver: Box<dyn Receiver<'arena> + 'arena>,
+    intake: Intake,
+    /// What [`BATCH_BYTES`] came to in the last batch.
+    batch_frames: usize,
+}
+
+pub(crate) struct Worker<'arena> {
+    shared: Arc<Shared<'arena>>,
+    number: usize,
+    pool: Pool<'arena>,
+    queues: Vec<Queue<'arena>>,
+    /// By port; `None` where another worker is the owner.
+    links: Vec<Option<WiredLink<'arena>>>,
+    batch: Vec<Frame<'arena>>,
+    jobs: mpsc::Receiver<Job<'arena>>,
+    /// The bell, then each queue.
+    descriptors: Vec<libc::pollfd>,
+}
+
+/// Where and how a worker runs.
+#[derive(Clone, Copy)]
+pub(crate) struct Seat {
+    pub core: usize,
+    pub poll: Poll,
+    /// Whether another worker has the same core.
+    pub is_shared: bool,
+}
+
+/// A link's port, its totals, and the timings that were not yet collected.
+pub(crate) type LastWords = (usize, Tally, Timings);
+
+/// Deals each port's link out to its worker.
+pub(crate) fn hire<'arena>(
+    shared: &Arc<Shared<'arena>>,
+    depot: &Depot<'arena>,
+    links: Vec<WiredLink<'arena>>,
+) -> (Vec<Worker<'arena>>, Mailboxes<'arena>) {
+    let layout = shared.layout;
+    let new_worker = |number| {
+        let (sender, jobs) = mpsc::channel();
+        let mut worker = Worker {
+            shared: Arc::clone(shared),
+            number,
+            pool: if layout.workers == 1 { depot.sole_pool() } else { depot.shared_pool() },
+            queues: Vec::new(),
+            links: (0..layout.ports).map(|_| None).collect(),
+            batch: Vec::with_capacity(BATCH),
+            jobs,
+            descriptors: Vec::new(),
+        };
+        worker.list_descriptors();
+        (worker, sender)
+    };
+    let (mut workers, jobs): (Vec<_>, _) = (0..layout.workers).map(new_worker).unzip();
+    for (port, link) in links.into_iter().enumerate() {
+        workers[layout.link_owner(port)].links[port] = Some(link);
+    }
+    (workers, Mailboxes { shared: Arc::clone(shared), jobs })
+}
+
+fn owned<'a, 'arena>(links: &'a mut [Option<WiredLink<'arena>>], port: usize) -> &'a mut WiredLink<'arena> {
+    links[port].as_mut().expect("a job for a link goes to its owner")
+}
+
+impl Worker<'_> {
+    /// Forwards until the router stops.
+    pub fn run(mut self, seat: Seat) -> (Vec<LastWords>, Result<(), RouterError>) {
+        let shared = Arc::clone(&self.shared);
+        let _guard = shared.stop_on_exit();
+        let outcome = self.forward(seat);
+        let now = shared.now();
+        let links = self.links.into_iter().enumerate().filter_map(|(port, link)| Some((port, link?.egress)));
+        (
+            links
+                .map(|(port, mut egress)| (port, egress.tally(now, &mut self.pool), egress.timings))
+                .collect(),
+            outcome,
+        )
+    }
+
+    fn forward(&mut self, seat: Seat) -> Result<(), RouterError> {
+        crate::cores::pin(&[seat.core])?;
+        // By default the kernel may add 50 µs to every sleep.
+        nix::sys::prctl::set_timerslack(1).map_err(RouterError::system("set the timer slack"))?;
+        let mut published_at = Instant::ZERO;
+        while !self.shared.is_stopping() {
+            let (is_busy, now) = self.round();
+            let will_sleep = !is_busy && seat.poll == Poll::Sleep;
+            if will_sleep || now.nanos_since(published_at) >= PUBLISH_INTERVAL_NS {
+                self.publish(now);
+                published_at = now;
+                if let Ok(job) = self.jobs.try_recv() {
+                    job(self);
+                    continue;
+                }
+            }
+            if will_sleep {
+                self.sleep()?;
+            } else if !is_busy && seat.is_shared {
+                std::thread::yield_now();
+            }
+        }
+        Ok(())
+    }
+
+    /// Moves up to a batch from each queue and ring, and says whether anything moved, and the time.
+    #[inline]
+    fn round(&mut self) -> (bool, Instant) {
+        for link in self.links.iter_mut().flatten() {
+            link.egress.set_probability(link.probability.get());
+        }
+        let mut latest = None;
+        for index in 0..self.queues.len() {
+            if self.receive(index) {
+                // On a fast link, much of a batch falls due while it is being taken in.
+                latest = Some(self.send().1);
+            }
+            self.queues[index].receiver.refill(&mut self.pool);
+        }
+        let took_over = self.take_handoffs();
+        match latest {
+            Some(now) if !took_over => (true, now),
+            _ => {
+                let (sent, now) = self.send();
+                (sent || took_over, now)
+            }
+        }
+    }
+
+    #[inline]
+    fn receive(&mut self, index: usize) -> bool {
+        let (queue, shared) = (&mut self.queues[index], &*self.shared);
+        queue.receiver.receive(&mut self.batch, queue.batch_frames, &mut self.pool);
+        if self.batch.is_empty() {
+            return false;
+        }
+        let bytes: usize = self.batch.iter().map(|frame| frame.len_bytes() as usize).sum();
+        queue.batch_frames = (BATCH_BYTES * self.batch.len() / bytes.max(1)).clamp(1, BATCH);
+        let (now, mut handed_to) = (shared.now(), 0u32);
+        queue.intake.sort(&mut self.batch, &shared.ports, &mut self.pool, |port, frame, pool| {
+            if let Some(link) = &mut self.links[port] {
+                link.egress.admit(now, frame, pool);
+            } else if let Err(frame) = shared.handoffs[port].push(frame) {
+                shared.ports[port].lost_in_handoff.fetch_add(1, Relaxed);
+                pool.put(frame);
+            } else {
+                handed_to |= 1 << shared.layout.link_owner(port);
+            }
+        });
+        while handed_to != 0 {
+            shared.worker_bells[handed_to.trailing_zeros() as usize].ring_if_awaited();
+            handed_to &= handed_to - 1;
+        }
+        true
+    }
+
+    #[inline]
+    fn take_handoffs(&mut self) -> bool {
+        let mut took_any = false;
+        for (link, ring) in self.links.iter_mut().zip(&self.shared.handoffs) {
+            let Some(link) = link.as_mut().filter(|_| !ring.is_empty()) else { continue };
+            let now = self.shared.now();
+            for frame in std::iter::from_fn(|| ring.pop()).take(BATCH) {
+                link.egress.admit(now, frame, &mut self.pool);
+            }
+            took_any = true;
+        }
+        took_any
+    }
+
+    #[inline]
+    fn send(&mut self) -> (bool, Instant) {
+        let (now, mut sent_any) = (self.shared.now(), false);
+        for (link, port) in self.links.iter_mut().zip(&*self.shared.ports) {
+            match link.as_mut().map(|link| link.egress.send(now, &mut self.pool)) {
+                None | Some(Ok(0)) => {}
+                Some(Ok(_)) => sent_any = true,
+                Some(Err(errno)) => {
+                    port.send_errno.store(errno as u32, Relaxed);
+                    self.shared.keeper_bell.ring();
+                }
+            }
+        }
+        (sent_any, now)
+    }
+
+    fn publish(&mut self, now: Instant) {
+        for link in self.links.iter_mut().flatten() {
+            link.tally.write(link.egress.tally(now, &mut self.pool));
+        }
+    }
+
+    fn list_descriptors(&mut self) {
+        let queues = self.queues.iter().map(|queue| queue.receiver.descriptor());
+        let all = [self.shared.worker_bells[self.number].descriptor()].into_iter().chain(queues);
+        self.descriptors =
+            all.map(|fd| libc::pollfd { fd: fd.as_raw_fd(), events: libc::POLLIN, revents: 0 }).collect();
+    }
+
+    fn sleep(&mut self) -> Result<(), RouterError> {
+        let (bell, now) = (&self.shared.worker_bells[self.number], self.shared.now());
+        bell.set_awaited(true);
+        let mut timeout = LONGEST_SLEEP;
+        for (link, ring) in self.links.iter().zip(&self.shared.handoffs) {
+            let Some(WiredLink { egress, .. }) = link else { continue };
+            let until_due = egress.next_deadline().map_or(LONGEST_SLEEP, |deadline| deadline.since(now));
+            timeout = timeout.min(match egress.backlog() {
+                _ if !ring.is_empty() => Duration::ZERO,
+                (_, true) => RETRY_SLEEP,
+                (true, false) => until_due.min(RETRY_SLEEP),
+                (false, false) => until_due,
+            });
+        }
+        let outcome = syscalls::wait_readable(&mut self.descriptors, timeout);
+        bell.set_awaited(false);
+        if self.descriptors[0].revents != 0 {
+            bell.silence();
+        }
+        outcome.map_err(RouterError::system("wait for frames"))
+    }
+}
