@@ -23,7 +23,7 @@ struct map_definition {
 };
 
 struct counters {
-	// Frames that had no socket, and one more than the highest queue that they came on.
+	// Frames that had no socket, and one more than the queue that the last came on.
 	u64 unserved, queues_seen;
 	// By egress port.
 	u64 bypassed[MOST_PORTS][BYPASS_REASONS];
@@ -51,8 +51,7 @@ INLINE int hand_to_router(struct xdp_md *frame)
 	struct counters *counts = only_value(&counters);
 	if (counts) {
 		__sync_fetch_and_add(&counts->unserved, 1);
-		if (counts->queues_seen <= queue)
-			counts->queues_seen = queue + 1;
+		counts->queues_seen = queue + 1;
 	}
 	return action;
 }

@@ -53,7 +53,7 @@ struct query {
 
 // `program.rs` mirrors this.
 struct settings {
-	u32 ifindexes[MOST_PORTS];
+	u32 ifindexes[MOST_PORTS], mtus[MOST_PORTS];
 	u32 ports;
 	// A longer TCP packet is several segments merged, which the worker cuts apart.
 	u32 merged_above_bytes;
@@ -138,12 +138,10 @@ INLINE u32 port_with(struct settings *own, u32 ifindex)
 	return MOST_PORTS;
 }
 
-INLINE int bypass(u32 port, enum bypass reason)
+INLINE int bypass(u64 port, enum bypass reason)
 {
 	struct counters *counts = only_value(&counters);
-	// Keeps the compiler from dropping a check that the verifier needs.
-	asm volatile("" : "+r"(port));
-	if (counts && port < MOST_PORTS)
+	if (counts)
 		__sync_fetch_and_add(&counts->bypassed[port][reason], 1);
 	return XDP_PASS;
 }
@@ -169,25 +167,30 @@ INLINE int route(struct xdp_md *frame, u64 frame_bytes)
 	if (!packet_bytes || sizeof *ethernet + packet_bytes > frame_bytes)
 		return XDP_PASS;
 
-	// A length of zero skips the MTU check.
+	int is_merged = asked.protocol == TCP && packet_bytes > own->merged_above_bytes;
 	struct query answer = asked;
-	if (asked.protocol != TCP || packet_bytes <= own->merged_above_bytes)
-		answer.packet_bytes = packet_bytes > 0xffff ? 0xffff : packet_bytes;
+	answer.packet_bytes = is_merged ? own->merged_above_bytes : packet_bytes > 0xffff ? 0xffff : packet_bytes;
 	long outcome = fib_lookup(frame, &answer, sizeof answer, 0);
 	int is_too_big = outcome == FIB_TOO_BIG;
+	u32 route_mtu = answer.packet_bytes;
 	if (is_too_big) {
-		// That answer does not name the interface.
+		// That answer does not name the interface. A length of zero skips the MTU check.
 		answer = asked;
 		outcome = fib_lookup(frame, &answer, sizeof answer, 0);
 	}
-	u32 port = port_with(own, answer.ifindex);
-	if ((outcome != FIB_SUCCESS && outcome != FIB_NO_NEIGHBOUR) || port == MOST_PORTS)
+	u64 port = port_with(own, answer.ifindex);
+	// Keeps the compiler from dropping a check that the verifier needs.
+	asm volatile("" : "+r"(port));
+	if ((outcome != FIB_SUCCESS && outcome != FIB_NO_NEIGHBOUR) || port >= MOST_PORTS)
 		return XDP_PASS;
-	if (is_too_big)
+	// The worker cuts merged segments to a port's MTU, but does not know of a route's.
+	if (is_too_big && !(is_merged && route_mtu >= own->mtus[port]))
 		return bypass(port, TOO_BIG);
 	if (has_options)
 		return bypass(port, OPTIONS);
-	if (outcome == FIB_NO_NEIGHBOUR)
+	// Before Linux 6.3, a neighbour that had not answered could be given with no MAC.
+	u16 *next_hop = answer.destination_mac;
+	if (outcome == FIB_NO_NEIGHBOUR || !(next_hop[0] | next_hop[1] | next_hop[2]))
 		return bypass(port, UNRESOLVED);
 
 	if (asked.family == AF_INET) {
@@ -200,7 +203,7 @@ INLINE int route(struct xdp_md *frame, u64 frame_bytes)
 	}
 #pragma unroll
 	for (int index = 0; index < 3; index++) {
-		ethernet->destination[index] = answer.destination_mac[index];
+		ethernet->destination[index] = next_hop[index];
 		ethernet->source[index] = answer.source_mac[index];
 	}
 	ethernet->type = WIRE16(port);

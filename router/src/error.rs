@@ -8,7 +8,7 @@ use narrows_aqm::units::Size;
 
 use crate::xdp::MOST_QUEUES;
 
-pub(crate) const SETCAP: &str = "setcap cap_net_admin,cap_net_raw,cap_bpf,cap_ipc_lock+ep";
+pub(crate) const SETCAP: &str = "setcap cap_net_admin,cap_net_raw,cap_bpf,cap_perfmon,cap_ipc_lock+ep";
 
 /// A failure at run time.
 #[derive(Debug, thiserror::Error)]

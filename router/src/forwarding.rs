@@ -59,7 +59,9 @@ impl Forwarding {
 
         // Declared first, so that it outlives everything that could hold a frame.
         let mut arena;
-        let taken = interfaces.into_iter().map(|interface| Port::take_over(interface, config));
+        let taken = interfaces
+            .into_iter()
+            .map(|interface| Port::take_over(interface, config, largest_mtu > Interface::LARGEST_PLAIN_MTU));
         let (mut ports, counters): (Vec<_>, Vec<_>) = taken.collect::<Result<_, _>>()?;
         let queues: Vec<_> = ports.iter().map(Port::count_queues).collect::<Result<_, _>>()?;
         let budget = Budget::new(config, largest_mtu, &queues)?;

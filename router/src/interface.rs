@@ -31,7 +31,7 @@ pub(crate) struct Interface {
     most_segments: u32,
     master_index: Option<u32>,
     /// An attached program's id, and the word by which `ip link` names its mode.
-    xdp_program: Option<(u32, &'static str)>,
+    pub xdp_program: Option<(u32, &'static str)>,
 }
 
 impl Interface {

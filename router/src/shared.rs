@@ -117,6 +117,8 @@ pub(crate) struct PortState {
     pub mtu: AtomicU32,
     pub is_bound: AtomicBool,
     pub has_carrier: AtomicBool,
+    /// A zero-copy driver without a carrier keeps what it is given, and sends it all when that returns.
+    pub would_hoard: AtomicBool,
     /// The error that sending has met, or zero.
     pub send_errno: AtomicU32,
     /// Packets that arrived here, and were lost before their egress was known.

@@ -9,7 +9,8 @@ use crate::support::{add_veth, carry, eventually, numbered_frames, port_status, 
 
 crate::tests![
     a_port_that_was_down_sends_nothing_stale,
-    a_port_that_is_made_again_is_bound_again_without_leaking_frames
+    a_port_that_is_made_again_is_bound_again_without_leaking_frames,
+    a_port_that_returns_with_a_small_mtu_carries_jumbo_frames_once_it_is_raised,
 ];
 
 pub fn remake_right_port(network: &Dumbbell) -> Result<()> {
@@ -71,4 +72,15 @@ fn a_port_that_is_made_again_is_bound_again_without_leaking_frames() -> Result<(
         assert!(port.sent >= 12 && port.arrived == port.sent + port.held, "{port:?}");
     }
     Ok(())
+}
+
+fn a_port_that_returns_with_a_small_mtu_carries_jumbo_frames_once_it_is_raised() -> Result<()> {
+    let network = Dumbbell::new(9000)?;
+    let mut router = start_in(&network.middle, crate::support::PLAIN, "")?;
+    remake_right_port(&network)?;
+    router.await_message("bound again")?;
+    run_in(&network.middle, "ip link set right mtu 9000")?;
+    run_in(&network.right, "ip link set wire mtu 9000")?;
+    router.await_message("bound again")?;
+    run_in(&network.left, "ping -c 1 -W 2 -M do -s 8972 198.18.0.2").map(drop)
 }

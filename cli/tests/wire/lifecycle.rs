@@ -114,6 +114,7 @@ fn missing_capabilities_are_named() -> Result<()> {
     let (network, folder) = (Dumbbell::new(1500)?, tempfile::tempdir()?);
     let config = folder.path().join("router.yaml");
     std::fs::write(&config, PLAIN)?;
+    network.middle.set_sysctl("ipv4/ip_forward", "1")?;
     let run_with = |capabilities: &str| {
         let mut command = network.middle.command("setpriv");
         command.arg(format!("--bounding-set=-all{capabilities}")).args(["--inh-caps=-all", NARROWS, "run"]);
@@ -131,6 +132,10 @@ fn missing_capabilities_are_named() -> Result<()> {
     }
     let cured = run_with(",+net_admin,+net_raw,+bpf,+ipc_lock")?;
     assert!(cured.status.success(), "{cured:?}");
+    std::fs::write(&config, format!("mode: route\n{PLAIN}"))?;
+    let refused = run_with(",+net_admin,+net_raw,+bpf,+ipc_lock")?;
+    assert!(String::from_utf8(refused.stderr)?.contains("cap_perfmon"));
+    assert!(run_with(",+net_admin,+net_raw,+bpf,+perfmon,+ipc_lock")?.status.success());
     Ok(())
 }
 

@@ -14,6 +14,7 @@ crate::tests![
     the_usual_tools_work_through_three_ports_on_both_ip_versions,
     only_what_a_router_may_forward_is_forwarded_and_rewritten,
     what_the_kernel_forwards_is_counted,
+    merged_segments_are_cut_to_a_ports_mtu_and_obey_a_routes,
     a_route_changed_under_load_takes_effect,
     a_neighbour_that_changes_its_mac_in_silence_is_found_again,
 ];
@@ -164,6 +165,19 @@ fn what_the_kernel_forwards_is_counted() -> Result<()> {
     let port = port_status(&router, "c")?.statistics;
     let bypassed = port.bypassed.unwrap();
     assert_eq!((port.sent, bypassed.unresolved, bypassed.options, bypassed.too_big), (1, 1, 1, 1));
+    Ok(())
+}
+
+fn merged_segments_are_cut_to_a_ports_mtu_and_obey_a_routes() -> Result<()> {
+    let star = Star::new()?;
+    let router = star.start(&format!("xdp: generic\n{PLAIN}"))?;
+    send_stream(&star.hosts[0], &star.hosts[2], "198.18.3.2".parse()?)?;
+    // A megabyte is 742 segments of 1348 bytes.
+    assert!(port_status(&router, "c")?.statistics.sent > 700);
+    run_in(&star.router, "ip route add 198.18.2.2 dev b mtu lock 1300")?;
+    send_stream(&star.hosts[0], &star.hosts[1], "198.18.2.2".parse()?)?;
+    assert!(run_in(&star.hosts[0], "ip route get 198.18.2.2")?.contains("mtu 1300"));
+    assert!(port_status(&router, "b")?.statistics.bypassed.unwrap().too_big > 0);
     Ok(())
 }
 

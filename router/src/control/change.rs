@@ -12,7 +12,14 @@ impl Control<'_> {
         let config = self.config.changed_to(config)?;
         let tallies: Vec<_> = self.watches.iter_mut().map(|watch| *watch.tally.read()).collect();
         let held: Vec<_> = tallies.iter().map(|tally| tally.link.held as usize).collect();
-        let link_frames = self.budget.shares_for(&config, &held)?;
+        // After a cut in the delay, packets wait behind those in flight for as long as the old one.
+        let mut meanwhile = config.clone();
+        for (((_, new), (_, old)), _) in
+            meanwhile.ports.0.iter_mut().zip(&self.config.ports.0).zip(&held).filter(|(_, held)| **held > 0)
+        {
+            new.delay = new.delay.max(Some(old.longest_delay()));
+        }
+        let link_frames = self.budget.shares_for(&meanwhile, &held)?;
 
         self.changes += 1;
         let mut successors = Vec::new();

@@ -72,6 +72,10 @@ fn capabilities(lacks: impl Fn(Capability) -> bool) -> Finding {
         .map(|it| it.to_string())
         .collect();
     match missing.is_empty() {
+        true if lacks(CAP_PERFMON) && lacks(CAP_SYS_ADMIN) => Finding::new(
+            Note,
+            format!("`mode: route` needs CAP_PERFMON too; run `{SETCAP}` on the narrows binary"),
+        ),
         true => Finding::new(Fine, "the capabilities for AF_XDP are held"),
         false => Finding::new(
             Problem,

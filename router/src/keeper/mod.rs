@@ -42,9 +42,9 @@ pub(crate) struct Keeper<'a, 'arena> {
 
 /// Tells each port's XDP program of the others.
 pub(crate) fn inform(ports: &mut [Port]) -> Result<(), RouterError> {
-    let indexes: Vec<_> = ports.iter().map(|port| port.interface.index).collect();
+    let all: Vec<_> = ports.iter().map(|port| (port.interface.index, port.interface.mtu)).collect();
     ports.iter_mut().try_for_each(|Port { program, interface, .. }| {
-        program.as_mut().map_or(Ok(()), |program| program.inform(interface, &indexes))
+        program.as_mut().map_or(Ok(()), |program| program.inform(interface, &all))
     })
 }
 
@@ -131,7 +131,9 @@ impl<'a, 'arena> Keeper<'a, 'arena> {
         let found = Interface::named(name).map_err(RouterError::system(format!("look at `{name}`")))?;
         state.has_carrier.store(found.as_ref().is_some_and(|found| found.has_carrier), Relaxed);
         let port = &self.ports[number];
-        if port.is_attached && found.as_ref().is_none_or(|found| found.index != port.interface.index) {
+        let is_zero_copy = port.binding.is_some_and(|(_, is_zero_copy)| is_zero_copy);
+        state.would_hoard.store(is_zero_copy && !state.has_carrier.load(Relaxed), Relaxed);
+        if port.is_attached && found.as_ref().is_none_or(|found| !port.still_has(found)) {
             self.unbind(number)?;
             self.ports[number].detach();
             self.say(number, format!("`{name}` was removed; it will be bound again when it returns"));
@@ -160,6 +162,7 @@ impl<'a, 'arena> Keeper<'a, 'arena> {
         let bound =
             self.ports[number].bind(queues, self.budget.fill_frames[number], self.config, &self.depot)?;
         self.install([(number, bound)])?;
+        self.said[number].clear();
         self.say(number, format!("bound again: {}", self.ports[number].describe()));
         Ok(())
     }
@@ -172,12 +175,16 @@ impl<'a, 'arena> Keeper<'a, 'arena> {
             return Ok(());
         }
         self.mailboxes.shared.ports[number].mtu.store(*mtu, Relaxed);
+        let needs_other_sockets = known.is_jumbo() != self.ports[number].interface.is_jumbo();
         if *mtu > self.budget.largest_mtu {
             let most = self.budget.largest_mtu;
             self.say(
                 number,
                 format!("`{name}` now has an MTU of {mtu}; packets above {most} are lost until a restart"),
             );
+        }
+        if needs_other_sockets {
+            self.unbind(number)?;
         }
         inform(&mut self.ports)
     }

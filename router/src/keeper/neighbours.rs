@@ -9,10 +9,13 @@ use netlink_packet_core::NLM_F_DUMP;
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::neighbour::{NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState};
 
+use crate::doctor::kernel_version;
 use crate::netlink::Netlink;
 
 /// Marks the stale neighbours on these interfaces as used.
 pub(super) fn touch_stale(indexes: &[u32]) -> io::Result<()> {
+    // The lookup of such a kernel goes on giving the MAC of a neighbour that has failed.
+    let uses_failed = kernel_version().is_some_and(|version| version < (6, 3));
     let mut netlink = Netlink::open(libc::NETLINK_ROUTE)?;
     for reply in
         netlink.request(RouteNetlinkMessage::GetNeighbour(NeighbourMessage::default()), NLM_F_DUMP)?
@@ -20,7 +23,7 @@ pub(super) fn touch_stale(indexes: &[u32]) -> io::Result<()> {
         let RouteNetlinkMessage::NewNeighbour(mut neighbour) = reply else { continue };
         let header = &mut neighbour.header;
         // An entry that a daemon has learnt is that daemon's to check.
-        if header.state == NeighbourState::Stale
+        if (header.state == NeighbourState::Stale || (header.state == NeighbourState::Failed && uses_failed))
             && indexes.contains(&header.ifindex)
             && !header.flags.contains(NeighbourFlags::ExtLearned)
         {

@@ -25,9 +25,11 @@ impl<'arena> Port<'arena> {
     pub fn take_over(
         interface: Interface,
         config: &RouterConfig,
+        for_jumbo_frames: bool,
     ) -> Result<(Self, Option<Counters>), RouterError> {
-        let loaded =
-            (config.driver == Driver::Xdp).then(|| Program::load(config.mode, &interface)).transpose()?;
+        let loaded = (config.driver == Driver::Xdp)
+            .then(|| Program::load(config.mode, for_jumbo_frames))
+            .transpose()?;
         let (program, counters) = loaded.unzip();
         let mut port = Self {
             interface,
@@ -51,6 +53,11 @@ impl<'arena> Port<'arena> {
         }
         (self.promiscuous, self.is_attached) = (promiscuous, true);
         Ok(())
+    }
+
+    /// Whether `found` is still the interface that was attached to. A new one may have the same index.
+    pub fn still_has(&self, found: &Interface) -> bool {
+        found.index == self.interface.index && (self.program.is_none() || found.xdp_program.is_some())
     }
 
     pub fn detach(&mut self) {

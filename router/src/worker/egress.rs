@@ -71,13 +71,13 @@ impl<'arena> Egress<'arena> {
     /// Sends a batch of what is due, and says how many left the link. After an error the port is treated
     /// as away, until it is connected again.
     #[inline]
-    pub fn send(&mut self, now: Instant, pool: &mut Pool<'arena>) -> Result<usize, Errno> {
+    pub fn send(&mut self, now: Instant, would_hoard: bool, pool: &mut Pool<'arena>) -> Result<usize, Errno> {
         let is_stalled =
             self.full_between.is_some_and(|(first, latest)| latest.nanos_since(first) > STALL_NS);
         let room =
             self.transmitter.as_ref().filter(|_| !self.has_failed).map(|transmitter| transmitter.room());
         let released = match room {
-            Some(room) if !is_stalled => self.release(now, room, pool),
+            Some(room) if !is_stalled && !would_hoard => self.release(now, room, pool),
             _ => self.lose_due(now, pool),
         };
         let Some(transmitter) = self.transmitter.as_mut().filter(|_| !self.has_failed) else {
@@ -85,9 +85,9 @@ impl<'arena> Egress<'arena> {
         };
         if !self.staged.is_empty() || transmitter.unsent().pending > 0 {
             transmitter.send(&mut self.staged, pool).inspect_err(|_| self.has_failed = true)?;
-            let first = self.full_between.map_or(now, |(first, _)| first);
-            self.full_between = (transmitter.room() == 0).then_some((first, now));
         }
+        let first = self.full_between.map_or(now, |(first, _)| first);
+        self.full_between = (transmitter.room() == 0).then_some((first, now));
         Ok(released)
     }
 
@@ -219,7 +219,7 @@ mod tests {
                     allowed.store(1000, Relaxed);
                 }
                 egress.admit(now, pool.take(60).unwrap(), &mut pool);
-                egress.send(now, &mut pool).unwrap();
+                egress.send(now, false, &mut pool).unwrap();
             }
             let tally = egress.tally(Instant::ZERO, &mut pool);
             assert_eq!((tally.unintended_loss(), tally.sent()), (expected_loss, 600 - expected_loss));

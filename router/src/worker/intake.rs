@@ -9,8 +9,10 @@ use crate::frames::{Frame, Pool};
 use crate::packet::{ETHERNET_HEADER_BYTES, Segments, finish_checksum, take_egress_tag};
 use crate::shared::PortState;
 
-/// The longest IP packet, behind two VLAN tags.
-const LONGEST_CHAIN_BYTES: usize = 65_535 + 40 + 22;
+/// With two VLAN tags.
+const TAGGED_HEADER_BYTES: usize = 22;
+/// The longest IPv6 packet.
+const LONGEST_CHAIN_BYTES: usize = TAGGED_HEADER_BYTES + 40 + 65_535;
 
 pub(crate) struct Intake {
     port: usize,
@@ -94,8 +96,12 @@ impl Intake {
         deliver: &mut impl FnMut(usize, Frame<'arena>, &mut Pool<'arena>),
     ) -> u64 {
         let Some(egress) = self.egress_of(packet, ports) else { return 1 };
-        let mtu = ports[self.port].mtu.load(Relaxed).min(ports[egress].mtu.load(Relaxed));
+        let egress_mtu = ports[egress].mtu.load(Relaxed);
+        let mtu = ports[self.port].mtu.load(Relaxed).min(egress_mtu);
         let Some(segments) = Segments::of(packet, mtu as usize).filter(|_| self.may_merge) else {
+            if packet.len() > egress_mtu as usize + TAGGED_HEADER_BYTES {
+                return 1;
+            }
             finish_checksum(packet);
             return pool.copy(packet).map(|frame| deliver(egress, frame, pool)).map_or(1, |()| 0);
         };

@@ -215,7 +215,10 @@ impl Worker<'_> {
     fn send(&mut self) -> (bool, Instant) {
         let (now, mut sent_any) = (self.shared.now(), false);
         for (link, port) in self.links.iter_mut().zip(&*self.shared.ports) {
-            match link.as_mut().map(|link| link.egress.send(now, &mut self.pool)) {
+            match link
+                .as_mut()
+                .map(|link| link.egress.send(now, port.would_hoard.load(Relaxed), &mut self.pool))
+            {
                 None | Some(Ok(0)) => {}
                 Some(Ok(_)) => sent_any = true,
                 Some(Err(errno)) => {

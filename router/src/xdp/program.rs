@@ -7,6 +7,7 @@ use aya::maps::{Array, Map, MapData, MapError, XskMap};
 use aya::programs::links::FdLink;
 use aya::programs::{self, Xdp};
 use aya::{Ebpf, EbpfLoader, Pod};
+use caps::{CapSet, Capability};
 
 use crate::error::root_cause;
 use crate::interface::Interface;
@@ -24,7 +25,7 @@ pub(crate) const MOST_QUEUES: u32 = 1024;
 pub(crate) struct Counts {
     /// Frames that had no socket.
     pub unserved: u64,
-    /// One more than the highest queue that they came on.
+    /// One more than the queue that the last came on.
     pub queues_seen: u64,
     bypassed: [[u64; 3]; MOST_PORTS],
 }
@@ -34,6 +35,7 @@ pub(crate) struct Counts {
 #[repr(C)]
 struct Settings {
     ifindexes: [u32; MOST_PORTS],
+    mtus: [u32; MOST_PORTS],
     ports: u32,
     merged_above_bytes: u32,
     mac: [u8; 6],
@@ -72,12 +74,22 @@ pub(crate) struct Program {
 }
 
 impl Program {
-    pub fn load(mode: Mode, interface: &Interface) -> Result<(Self, Counters), RouterError> {
+    pub fn load(mode: Mode, for_jumbo_frames: bool) -> Result<(Self, Counters), RouterError> {
         const LOAD: &str = "load the XDP program";
         let code = if mode == Mode::Route { ROUTE } else { BRIDGE };
         let mut object = EbpfLoader::new().btf(None).load(code).map_err(RouterError::system(LOAD))?;
-        let function = if interface.is_jumbo() { "narrows_jumbo" } else { "narrows" };
-        xdp_function(&mut object, function)?.load().map_err(RouterError::system(LOAD))?;
+        let function = if for_jumbo_frames { "narrows_jumbo" } else { "narrows" };
+        xdp_function(&mut object, function)?.load().map_err(|error| {
+            match root_cause(&error).raw_os_error() {
+                // Without CAP_PERFMON, the verifier allows no sums on a packet's pointers.
+                Some(libc::EACCES)
+                    if !caps::has_cap(None, CapSet::Effective, Capability::CAP_PERFMON).unwrap_or(true) =>
+                {
+                    RouterError::NotPermitted { action: LOAD.to_owned() }
+                }
+                _ => RouterError::system(LOAD)(error),
+            }
+        })?;
         let (sockets, counters) = (take_map(&mut object, "sockets")?, take_map(&mut object, "counters")?);
         let settings = (mode == Mode::Route).then(|| take_map(&mut object, "settings")).transpose()?;
         Ok((Self { attachment: None, object, function, sockets, settings }, Counters(counters)))
@@ -126,11 +138,12 @@ impl Program {
         (0..queues).for_each(|queue| _ = self.sockets.unset(queue));
     }
 
-    /// Tells a routing program of its own interface, and of every port's index.
-    pub fn inform(&mut self, own: &Interface, indexes: &[u32]) -> Result<(), RouterError> {
+    /// Tells a routing program of its own interface, and of every port's index and MTU.
+    pub fn inform(&mut self, own: &Interface, ports: &[(u32, u32)]) -> Result<(), RouterError> {
         let settings = Settings {
-            ifindexes: std::array::from_fn(|port| indexes.get(port).copied().unwrap_or_default()),
-            ports: indexes.len() as u32,
+            ifindexes: std::array::from_fn(|port| ports.get(port).map_or(0, |&(index, _)| index)),
+            mtus: std::array::from_fn(|port| ports.get(port).map_or(0, |&(_, mtu)| mtu)),
+            ports: ports.len() as u32,
             merged_above_bytes: if self.may_see_merged_segments(own) { own.mtu } else { u32::MAX },
             mac: own.mac,
             padding: 0,

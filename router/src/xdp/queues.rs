@@ -134,7 +134,9 @@ impl<'arena> XdpTransmitter<'arena> {
 
 impl<'arena> Transmitter<'arena> for XdpTransmitter<'arena> {
     fn room(&self) -> usize {
-        ((TRANSMIT_RING - self.descriptors_out) / self.most_chunks).min(BATCH)
+        // Before Linux 6.17, a frame could be completed before its slot was given back.
+        let used = self.descriptors_out.max(self.rings.transmit.len());
+        ((TRANSMIT_RING - used) / self.most_chunks).min(BATCH)
     }
 
     fn send(&mut self, frames: &mut Vec<Frame<'arena>>, pool: &mut Pool<'arena>) -> Result<(), Errno> {

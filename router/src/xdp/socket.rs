@@ -7,7 +7,6 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::Arc;
 
-use nix::errno::Errno;
 use nix::sys::socket::{setsockopt, sockopt};
 
 use super::ring::{Entry, Layout, Ring};
@@ -112,15 +111,6 @@ impl Socket {
         let (receive, fill) =
             (self.ring(RECEIVE, request.fill_frames)?, self.ring(FILL, request.fill_frames)?);
         let completion = self.ring(COMPLETION, TRANSMIT_RING)?;
-        if request.busy_poll {
-            for (option, value) in [
-                (SO_PREFER_BUSY_POLL, 1),
-                (libc::SO_BUSY_POLL, BUSY_POLL_US),
-                (SO_BUSY_POLL_BUDGET, BATCH as i32),
-            ] {
-                set_option(self.0.as_fd(), libc::SOL_SOCKET, option, &value)?;
-            }
-        }
         self.bind(queue, request, owner)?;
         Ok((ReceiveRings { socket: Arc::new(self.0), receive, fill }, completion))
     }
@@ -137,7 +127,16 @@ impl Socket {
         Ring::map(self.0.as_fd(), page_offset, Layout { producer, consumer, entries, flags }, size)
     }
 
-    fn bind(&self, queue: u32, request: Request, owner: Option<&OwnedFd>) -> Result<(), Errno> {
+    fn bind(&self, queue: u32, request: Request, owner: Option<&OwnedFd>) -> io::Result<()> {
+        if request.busy_poll {
+            for (option, value) in [
+                (SO_PREFER_BUSY_POLL, 1),
+                (libc::SO_BUSY_POLL, BUSY_POLL_US),
+                (SO_BUSY_POLL_BUDGET, BATCH as i32),
+            ] {
+                set_option(self.0.as_fd(), libc::SOL_SOCKET, option, &value)?;
+            }
+        }
         let address = libc::sockaddr_xdp {
             sxdp_family: libc::AF_XDP as u16,
             // A socket that shares a UMEM inherits its owner's flags.
@@ -150,6 +149,6 @@ impl Socket {
             sxdp_queue_id: queue,
             sxdp_shared_umem_fd: owner.map_or(0, |owner| owner.as_raw_fd() as u32),
         };
-        bind_to(self.0.as_fd(), &address)
+        Ok(bind_to(self.0.as_fd(), &address)?)
     }
 }
