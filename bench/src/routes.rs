@@ -124,7 +124,7 @@ impl Looped {
     /// While the router runs.
     fn add_routes(&mut self, prefixes: impl Iterator<Item = String>) -> anyhow::Result<()> {
         self.router.signal(Signal::SIGCONT)?;
-        self.ip(prefixes.map(|prefix| format!("route add {prefix} via {} dev r0 onlink", self.gateway)))?;
+        self.ip(prefixes.map(|prefix| format!("route add {prefix} via {} dev r0", self.gateway)))?;
         self.router.signal(Signal::SIGSTOP)
     }
 
