@@ -82,6 +82,34 @@ impl LinkConfig {
         Ok(effective)
     }
 
+    /// These settings, with those of `shared` wherever they are silent. A `rate` or a `trace` here keeps out
+    /// all that `shared` says of the rate.
+    pub fn with_defaults_from(&self, shared: &Self) -> Self {
+        let (own, mut shared) = (self.clone(), shared.clone());
+        if own.rate.is_some() || own.trace.is_some() {
+            (shared.rate, shared.schedule, shared.repeat, shared.trace) = (None, None, None, None);
+        }
+        macro_rules! merged {
+            ($($key:ident),*) => { Self { $($key: own.$key.or(shared.$key)),* } };
+        }
+        merged!(
+            rate,
+            schedule,
+            repeat,
+            trace,
+            delay,
+            delay_rules,
+            jitter,
+            reorder,
+            loss,
+            packet,
+            overhead,
+            buffer,
+            aqm,
+            expect
+        )
+    }
+
     /// Makes the link, and the loop that must be run beside it if its AQM is a sampled one.
     pub fn build<P: Packet>(&self, seed: u64) -> Result<(Link<P>, Option<ControlLoop>), SettingError> {
         let Parts { capacity, scale, limit, law, signalling } = self.clone().complete()?;

@@ -1,8 +1,10 @@
 //! Benchmarks on real interfaces. Each prints a Markdown table, and exits with 1 if it missed its goal.
 
 mod accuracy;
+mod ns2;
 mod ring;
 mod routes;
+mod sim_and_lab;
 mod tcp;
 mod veth_loop;
 
@@ -39,6 +41,12 @@ enum Benchmark {
     Memory,
     /// The control laws under Linux Reno
     Tcp,
+    /// The simulator's speed and memory, beside ns-2
+    SimSpeed,
+    /// The simulator's results, beside ns-2's
+    SimNs2,
+    /// The simulator's results, beside the lab's
+    SimLab,
 }
 
 fn main() -> anyhow::Result<ExitCode> {
@@ -54,6 +62,9 @@ fn main() -> anyhow::Result<ExitCode> {
             Benchmark::Delay => accuracy::delay(&narrows, &cores)?,
             Benchmark::Memory => accuracy::memory(&narrows, &cores)?,
             Benchmark::Tcp => tcp::run()?,
+            Benchmark::SimSpeed => ns2::speed(&narrows, &cores)?,
+            Benchmark::SimNs2 => ns2::agreement(&narrows, &cores)?,
+            Benchmark::SimLab => sim_and_lab::run()?,
         };
         println!();
     }

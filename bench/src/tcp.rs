@@ -20,7 +20,7 @@ pub fn run() -> anyhow::Result<bool> {
         "Marks",
         "Drops",
     ]);
-    let (mut lab, mut all_met) = (Lab::new(Default::default())?, true);
+    let (lab, mut all_met) = (Lab::new(Default::default())?, true);
     for ecn in [true, false] {
         for (kind, flows) in [("pi", 60), ("pid", 60), ("vrc", 60), ("ered", 20)] {
             let target = if kind == "ered" { "" } else { ", target: 50p" };

@@ -6,18 +6,28 @@ use narrows_router::{RouterConfig, yaml};
 use narrows_testbed::lab::Lab;
 use narrows_testbed::results::labels;
 use narrows_testbed::scenario::{Overrides, Plan};
+use narrows_testbed::sim::Simulator;
 
-use crate::output::print;
+use crate::output::{note, print};
 
 pub fn check(file: &Path) -> anyhow::Result<()> {
     let document = crate::scenario::open(file)?;
     let has = |key| document.get(key).is_some();
-    if has("ports") || !["link", "flows", "duration", "vary"].into_iter().any(has) {
+    if has("ports") || !["link", "links", "flows", "duration", "vary"].into_iter().any(has) {
         let config = RouterConfig::from_document(&document)?.effective()?;
         let (settings, memory) = (yaml::to_string(&config)?, config.frame_memory()?);
         return print(format_args!("{settings}# Frames will take {memory} at a standard MTU.\n"));
     }
-    let plan = Plan::new(&document, &Overrides::default(), Lab::check)?;
+    let plan = match [Lab::check, Simulator::check]
+        .map(|check| Plan::new(&document, &Overrides::default(), check))
+    {
+        [Err(error), Err(_)] => return Err(error.into()),
+        [Ok(plan), Ok(_)] => plan,
+        [Ok(plan), Err(error)] | [Err(error), Ok(plan)] => {
+            note(format_args!("warning: only one of `lab` and `sim` can run this: {error}"));
+            plan
+        }
+    };
     for (case, label) in plan.cases.iter().zip(labels(plan.cases.iter().map(|case| &case.settings))) {
         if plan.cases.len() > 1 {
             print(format_args!("--- # {label}\n"))?;

@@ -10,7 +10,9 @@ mod report;
 mod run;
 mod scenario;
 mod shell;
+mod sim;
 mod summary;
+mod sweep;
 mod table;
 mod top;
 
@@ -54,8 +56,10 @@ enum Command {
         file: PathBuf,
     },
     /// Run a scenario with real TCP, in network namespaces of its own
-    Lab(lab::Arguments),
-    /// Draw one page from one or more folders of results
+    Lab(sweep::Arguments),
+    /// Run a scenario with modelled TCP, in virtual time; needs no root
+    Sim(sim::Arguments),
+    /// Draw one page from one or more folders of results, joining the shards of a sweep
     Report(report::Arguments),
     /// Run a command behind a bottleneck
     Shell(shell::Arguments),
@@ -79,6 +83,7 @@ fn execute(command: Command) -> anyhow::Result<ExitCode> {
         Command::Doctor { interfaces } => return doctor::doctor(&interfaces),
         Command::Check { file } => check::check(&file)?,
         Command::Lab(arguments) => lab::lab(&arguments)?,
+        Command::Sim(arguments) => sim::sim(&arguments)?,
         Command::Report(arguments) => report::report(&arguments)?,
         Command::Shell(arguments) => return shell::shell(arguments),
     }

@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 
 use narrows_testbed::report::Report;
-use narrows_testbed::results::Folder;
+use narrows_testbed::results::{Folder, Merged};
 
-use crate::output::{OutputFile, note};
+use crate::output::{BadArgument, OutputFile, note};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -15,12 +15,31 @@ pub struct Arguments {
     /// The page; by default report.html, in the folder if there is one and else here
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
+    /// Also join the shards' files in this folder, as one sweep would have written them
+    #[arg(long, value_name = "DIR")]
+    merge: Option<PathBuf>,
 }
 
-pub fn report(Arguments { folders, out }: &Arguments) -> anyhow::Result<()> {
-    let report = Report::draw(folders)?;
-    let page = out.clone().unwrap_or_else(|| match &folders[..] {
-        [only] => only.join(Folder::REPORT),
+pub fn report(Arguments { folders, out, merge }: &Arguments) -> anyhow::Result<()> {
+    let sweeps = Merged::open(folders)?;
+    for results in sweeps.iter().map(|sweep| &sweep.results).filter(|results| !results.is_complete()) {
+        let name = results.name.escape_debug();
+        note(format_args!(
+            "warning: only {} of the {} runs of {name} are here",
+            results.runs.len(),
+            results.planned_runs
+        ));
+    }
+    if let Some(path) = merge {
+        let [sweep] = &sweeps[..] else {
+            return Err(BadArgument("--merge needs the shards of one sweep".to_owned()).into());
+        };
+        sweep.save(path)?;
+        crate::sweep::print_summary(&sweep.results)?;
+    }
+    let report = Report::of(&sweeps)?;
+    let page = out.clone().unwrap_or_else(|| match (merge, &folders[..]) {
+        (Some(only), _) | (None, [only]) => only.join(Folder::REPORT),
         _ => Folder::REPORT.into(),
     });
     let mut taken = folders.iter().flat_map(|folder| folder.join("summary.json").canonicalize()).collect();

@@ -2,13 +2,16 @@
 
 use std::path::{Path, PathBuf};
 
+use narrows_aqm::SettingError;
 use narrows_aqm::algorithm::AqmConfig;
 use narrows_router::yaml::Document;
-use narrows_testbed::lab::Lab;
-use narrows_testbed::scenario::{BUILT_IN, Overrides, Plan};
+use narrows_testbed::scenario::{BUILT_IN, Overrides, Plan, Scenario};
 
 use crate::output::BadArgument;
 use crate::table;
+
+/// Refuses what an engine cannot run.
+pub type EngineCheck = fn(&Scenario) -> Result<(), SettingError>;
 
 #[derive(clap::Args)]
 pub struct Choice {
@@ -32,10 +35,10 @@ impl Choice {
         open(self.scenario.as_deref().unwrap_or(Path::new(BUILT_IN[0].name)))
     }
 
-    pub fn plan(&self) -> anyhow::Result<Plan> {
+    pub fn plan(&self, check: EngineCheck) -> anyhow::Result<Plan> {
         let mut overrides = Overrides::default();
         (overrides.aqms, overrides.settings) = (self.aqm.clone(), self.set.clone());
-        Ok(Plan::new(&self.document()?, &overrides, Lab::check)?)
+        Ok(Plan::new(&self.document()?, &overrides, check)?)
     }
 }
 
@@ -46,7 +49,7 @@ pub fn open(name: &Path) -> anyhow::Result<Document> {
         Some(scenario) => Ok(Document::parse(scenario.name, scenario.source)?),
         None if !name.exists() && name.extension().is_none() => {
             let message = format!(
-                "{} is neither a file nor a built-in scenario; see `narrows lab --list`",
+                "{} is neither a file nor a built-in scenario; see `narrows sim --list`",
                 name.display()
             );
             Err(BadArgument(message).into())
@@ -55,11 +58,15 @@ pub fn open(name: &Path) -> anyhow::Result<Document> {
     }
 }
 
-pub fn list() -> anyhow::Result<String> {
+/// Those that the engine can run.
+pub fn list(check: EngineCheck) -> anyhow::Result<String> {
     let (mut rows, mut titles) = (Vec::new(), vec!["Title".to_owned()]);
     for scenario in BUILT_IN {
-        let plan =
-            Plan::new(&Document::parse(scenario.name, scenario.source)?, &Overrides::default(), Lab::check)?;
+        let Ok(plan) =
+            Plan::new(&Document::parse(scenario.name, scenario.source)?, &Overrides::default(), check)
+        else {
+            continue;
+        };
         let seconds: f64 = plan.runs().iter().map(|(case, _)| case.scenario.duration().seconds()).sum();
         rows.push(vec![plan.name.clone(), plan.runs().len().to_string(), format!("{:.0}", seconds / 60.0)]);
         titles.push(plan.cases[0].scenario.title.clone().unwrap_or_default());

@@ -146,7 +146,7 @@ fn a_bad_file_gets_its_line_key_and_rule() {
 fn bad_arguments_are_refused_before_anything_starts() {
     for (arguments, expected) in [
         (&["check", "absent.yaml"][..], "absent.yaml: cannot be read"),
-        (&["lab", "park-9"], "see `narrows lab --list`"),
+        (&["lab", "park-9"], "see `narrows sim --list`"),
         (&["lab", "--set", "link.rate=5"], "compare: link.rate: `5` needs a unit"),
         (&["lab", "--aqm", "vrc,blue"], "unknown AQM `blue`"),
         (&["report", "."], "cannot read ./summary.json"),

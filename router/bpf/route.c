@@ -15,6 +15,7 @@
 #define WIRE32(value) (value)
 #endif
 
+enum { MEMOS = 1 << 16 };
 enum { AF_INET = 2, AF_INET6 = 10 };
 enum { HOP_BY_HOP = 0, TCP = 6, UDP = 17 };
 enum { FIB_SUCCESS = 0, FIB_NO_NEIGHBOUR = 7, FIB_TOO_BIG = 8 };
@@ -39,7 +40,7 @@ struct ipv6 {
 };
 
 // `struct bpf_fib_lookup`. The lookup overwrites it with its answer.
-struct query {
+struct __attribute__((aligned(8))) query {
 	u8 family, protocol;
 	u16 ports[2], packet_bytes;
 	u32 ifindex;
@@ -51,8 +52,27 @@ struct query {
 	u16 vlan[2], source_mac[3], destination_mac[3];
 };
 
+// Where a packet goes.
+union hop {
+	struct {
+		// The longest packet that is known to fit.
+		u16 macs[6], port, fitting_bytes;
+	};
+	u64 words[2];
+};
+
+// A flow's hop, so that a large table costs no more than a small one. Processors share these without a
+// lock: the seal is the flow's hash mixed with the hop, so a half-written one matches nothing.
+struct memo {
+	u64 seal;
+	union hop hop;
+	u64 padding;
+};
+
 // `program.rs` mirrors this.
 struct settings {
+	// Part of every hash. The router draws a new one whenever the kernel's tables change.
+	u64 salt;
 	u32 ifindexes[MOST_PORTS], mtus[MOST_PORTS];
 	u32 ports;
 	// A longer TCP packet is several segments merged, which the worker cuts apart.
@@ -64,6 +84,7 @@ static long (*const fib_lookup)(void *frame, struct query *query, int bytes, u32
 static u64 (*const xdp_get_buff_len)(void *frame) = (void *)188;
 
 struct map_definition settings SECTION("maps") = {MAP_TYPE_ARRAY, 4, sizeof(struct settings), 1, 0};
+struct map_definition memos SECTION("maps") = {MAP_TYPE_ARRAY, 4, sizeof(struct memo), MEMOS, 0};
 
 // Rules and multipath hashes may use the ports.
 INLINE void read_ports(struct query *query, u16 *ports, void *end)
@@ -146,6 +167,68 @@ INLINE int bypass(u64 port, enum bypass reason)
 	return XDP_PASS;
 }
 
+INLINE u64 mix(u64 hash, u64 word)
+{
+	hash = (hash ^ word) * 0x9e3779b97f4a7c15;
+	hash = (hash ^ hash >> 32) * 0xd6e8feb86659fd93;
+	return hash ^ hash >> 32;
+}
+
+// Fills in the hop and returns 0, or returns the verdict on a packet that is not the router's.
+INLINE int look_up(struct xdp_md *frame, struct settings *own, struct query *asked, u32 packet_bytes, int has_options,
+		   union hop *hop)
+{
+	int is_merged = asked->protocol == TCP && packet_bytes > own->merged_above_bytes;
+	u16 checked_bytes = is_merged ? own->merged_above_bytes : packet_bytes > 0xffff ? 0xffff : packet_bytes;
+	u64 hash = own->salt;
+#pragma unroll
+	for (int index = 0; index < 6; index++)
+		hash = mix(hash, ((u64 *)asked)[index]);
+	u32 slot = hash % MEMOS;
+	struct memo *memo = map_lookup_elem(&memos, &slot);
+	if (!memo)
+		return XDP_PASS;
+	*hop = memo->hop;
+	if (memo->seal == mix(mix(hash, hop->words[0]), hop->words[1]) && checked_bytes <= hop->fitting_bytes && !has_options)
+		return 0;
+
+	struct query answer = *asked;
+	answer.packet_bytes = checked_bytes;
+	long outcome = fib_lookup(frame, &answer, sizeof answer, 0);
+	int is_too_big = outcome == FIB_TOO_BIG;
+	u32 route_mtu = answer.packet_bytes;
+	if (is_too_big) {
+		// That answer does not name the interface. A length of zero skips the MTU check.
+		answer = *asked;
+		outcome = fib_lookup(frame, &answer, sizeof answer, 0);
+	}
+	u64 port = port_with(own, answer.ifindex);
+	// Keeps the compiler from dropping a check that the verifier needs.
+	asm volatile("" : "+r"(port));
+	if ((outcome != FIB_SUCCESS && outcome != FIB_NO_NEIGHBOUR) || port >= MOST_PORTS)
+		return XDP_PASS;
+	// The worker cuts merged segments to a port's MTU, but does not know of a route's.
+	if (is_too_big && !(is_merged && route_mtu >= own->mtus[port]))
+		return bypass(port, TOO_BIG);
+	if (has_options)
+		return bypass(port, OPTIONS);
+	// Before Linux 6.3, a neighbour that had not answered could be given with no MAC.
+	u16 *next_hop = answer.destination_mac;
+	if (outcome == FIB_NO_NEIGHBOUR || !(next_hop[0] | next_hop[1] | next_hop[2]))
+		return bypass(port, UNRESOLVED);
+
+#pragma unroll
+	for (int index = 0; index < 3; index++) {
+		hop->macs[index] = next_hop[index];
+		hop->macs[3 + index] = answer.source_mac[index];
+	}
+	hop->port = port;
+	hop->fitting_bytes = is_too_big ? route_mtu : checked_bytes;
+	memo->hop = *hop;
+	memo->seal = mix(mix(hash, hop->words[0]), hop->words[1]);
+	return 0;
+}
+
 INLINE int route(struct xdp_md *frame, u64 frame_bytes)
 {
 	struct settings *own = only_value(&settings);
@@ -167,31 +250,10 @@ INLINE int route(struct xdp_md *frame, u64 frame_bytes)
 	if (!packet_bytes || sizeof *ethernet + packet_bytes > frame_bytes)
 		return XDP_PASS;
 
-	int is_merged = asked.protocol == TCP && packet_bytes > own->merged_above_bytes;
-	struct query answer = asked;
-	answer.packet_bytes = is_merged ? own->merged_above_bytes : packet_bytes > 0xffff ? 0xffff : packet_bytes;
-	long outcome = fib_lookup(frame, &answer, sizeof answer, 0);
-	int is_too_big = outcome == FIB_TOO_BIG;
-	u32 route_mtu = answer.packet_bytes;
-	if (is_too_big) {
-		// That answer does not name the interface. A length of zero skips the MTU check.
-		answer = asked;
-		outcome = fib_lookup(frame, &answer, sizeof answer, 0);
-	}
-	u64 port = port_with(own, answer.ifindex);
-	// Keeps the compiler from dropping a check that the verifier needs.
-	asm volatile("" : "+r"(port));
-	if ((outcome != FIB_SUCCESS && outcome != FIB_NO_NEIGHBOUR) || port >= MOST_PORTS)
-		return XDP_PASS;
-	// The worker cuts merged segments to a port's MTU, but does not know of a route's.
-	if (is_too_big && !(is_merged && route_mtu >= own->mtus[port]))
-		return bypass(port, TOO_BIG);
-	if (has_options)
-		return bypass(port, OPTIONS);
-	// Before Linux 6.3, a neighbour that had not answered could be given with no MAC.
-	u16 *next_hop = answer.destination_mac;
-	if (outcome == FIB_NO_NEIGHBOUR || !(next_hop[0] | next_hop[1] | next_hop[2]))
-		return bypass(port, UNRESOLVED);
+	union hop hop;
+	int verdict = look_up(frame, own, &asked, packet_bytes, has_options, &hop);
+	if (verdict)
+		return verdict;
 
 	if (asked.family == AF_INET) {
 		// RFC 1624, eq. 3: the word that holds the TTL falls by 0x100.
@@ -203,10 +265,10 @@ INLINE int route(struct xdp_md *frame, u64 frame_bytes)
 	}
 #pragma unroll
 	for (int index = 0; index < 3; index++) {
-		ethernet->destination[index] = next_hop[index];
-		ethernet->source[index] = answer.source_mac[index];
+		ethernet->destination[index] = hop.macs[index];
+		ethernet->source[index] = hop.macs[3 + index];
 	}
-	ethernet->type = WIRE16(port);
+	ethernet->type = WIRE16(hop.port);
 	return hand_to_router(frame);
 }
 

@@ -223,7 +223,7 @@ impl<'de> Visitor<'de> for Ports {
     type Value = Self;
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("interface names, each with its settings")
+        f.write_str("names, each with its settings")
     }
 
     fn visit_map<M: MapAccess<'de>>(mut self, mut map: M) -> Result<Self, M::Error> {

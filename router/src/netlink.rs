@@ -7,7 +7,7 @@ use netlink_packet_core::{
     NLM_F_ACK, NLM_F_REQUEST, NetlinkDeserializable, NetlinkHeader, NetlinkMessage, NetlinkPayload,
     NetlinkSerializable,
 };
-use netlink_sys::{Socket, SocketAddr};
+use netlink_sys::Socket;
 
 /// A socket to the kernel. It stays in the network namespace of the thread that opened it.
 #[derive(Debug)]
@@ -55,23 +55,28 @@ impl Netlink {
     }
 }
 
-/// Readable when any interface has changed.
-pub(crate) struct LinkEvents(Socket);
+/// Readable when something has changed in the kernel.
+pub(crate) struct Events(Socket);
 
-impl LinkEvents {
-    pub fn subscribe() -> io::Result<Self> {
+impl Events {
+    /// Follows these `RTNLGRP_*` groups.
+    pub fn subscribe(groups: &[u32]) -> io::Result<Self> {
         let mut socket = Socket::new(libc::NETLINK_ROUTE as isize)?;
-        socket.bind(&SocketAddr::new(0, libc::RTMGRP_LINK as u32))?;
+        socket.bind_auto()?;
+        groups.iter().try_for_each(|&group| socket.add_membership(group))?;
         Ok(Self(socket))
     }
 
     /// Throws away the events so far. The caller asks for the present state, so one that was missed is no loss.
     pub fn discard(&mut self) {
-        while self.0.recv(&mut [0u8; 16].as_mut_slice(), libc::MSG_DONTWAIT).is_ok() {}
+        // A bounded number, so that a flood of them cannot keep the caller from acting.
+        (0..1024)
+            .take_while(|_| self.0.recv(&mut [0u8; 16].as_mut_slice(), libc::MSG_DONTWAIT).is_ok())
+            .for_each(drop);
     }
 }
 
-impl AsFd for LinkEvents {
+impl AsFd for Events {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }

@@ -33,15 +33,19 @@ fn every_built_in_scenario_takes_any_list_of_aqms() {
     overrides.aqms = vec!["pid".parse().unwrap(), "vrc".parse().unwrap()];
     for scenario in BUILT_IN {
         assert!(plan(scenario.source).cases[0].scenario.title.is_some());
+        // One that varies its own AQM's keys is about that AQM.
+        if scenario.source.contains("link.aqm.") {
+            continue;
+        }
         let cases = plan_with(scenario.source, &overrides).unwrap().cases;
         let mut kinds: Vec<_> =
-            cases.iter().map(|case| case.scenario.link.aqm.as_ref().unwrap().kind()).collect();
+            cases.iter().map(|case| case.scenario.bottlenecks()[0].1.aqm.as_ref().unwrap().kind()).collect();
         kinds.dedup();
         assert_eq!(kinds, ["pid", "vrc"], "{}", scenario.name);
         // An AQM that the scenario has keeps its settings.
         assert_eq!(
             cases.last().unwrap().settings["link.aqm"]["alpha"] == 0.0003,
-            scenario.name.starts_with("park")
+            ["park-2", "park-3"].contains(&scenario.name)
         );
     }
 }
@@ -223,7 +227,7 @@ impl Engine for Numbers {
     type Error = FolderError;
 
     fn run(
-        &mut self,
+        &self,
         _: &Scenario,
         seed: u64,
         _: &(dyn Fn(Duration) + Sync),
@@ -236,7 +240,7 @@ impl Engine for Numbers {
 
 fn sweep_into(path: &std::path::Path, plan: &Plan, overwrite: bool) -> Result<Results, FolderError> {
     let (folder, mut results) = Folder::claim(path, Results::new(plan, "numbers"), overwrite)?;
-    sweep(plan, &mut Numbers, &mut results, Some(&folder), |_| {})?;
+    sweep(plan, &Numbers, std::num::NonZeroUsize::MIN, &mut results, Some(&folder), |_| {})?;
     Ok(results)
 }
 

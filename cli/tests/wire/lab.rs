@@ -15,6 +15,7 @@ use crate::support::{NOBODY, Workshop, eventually, marked_processes};
 crate::tests![
     every_kind_of_flow_runs_as_asked,
     each_group_has_its_round_trip,
+    a_chain_gives_each_group_its_own_links_and_access_rate,
     a_trace_and_a_loss_setting_are_met,
     two_labs_run_at_once_and_one_has_no_root,
     an_ended_sweep_leaves_no_process_and_resumes,
@@ -81,6 +82,30 @@ fn every_kind_of_flow_runs_as_asked() -> Result<()> {
             && !page.contains("<b>")
             && shop.path("out/report-plots/case-1-queue.svg").exists()
     );
+    Ok(())
+}
+
+fn a_chain_gives_each_group_its_own_links_and_access_rate() -> Result<()> {
+    let run = Workshop::new()?.valid_run(
+        "duration: 4s\nwarmup: 2s\nlink: { buffer: 40p }\n\
+         links: { wide: { rate: 20mbit, delay: 5ms }, narrow: { rate: 4mbit }, aside: { rate: 30mbit } }\n\
+         flows:\n\
+         - { tcp: cubic, path: [wide, narrow], rtt: 30ms }\n\
+         - { udp: 6mbit, path: [aside, wide] }\n\
+         - { tcp: cubic, path: [aside], rtt: 20ms, access: 8mbit }\n",
+    )?;
+    for (name, expected) in [("narrow", 4.0), ("wide", 10.0), ("aside", 14.0)] {
+        assert!(
+            (run.links[name].throughput_mbit_s / expected - 1.0).abs() < 0.08,
+            "{name}: {:?}",
+            run.links[name]
+        );
+    }
+    assert_eq!(run.link.sent, run.links["wide"].sent);
+    for (group, rtt_ms) in [(1, 10.0), (2, 20.0)] {
+        let least_ms = run.groups[group].probe.as_ref().unwrap().min_ms;
+        assert!((rtt_ms..rtt_ms + 2.0).contains(&least_ms), "{least_ms}");
+    }
     Ok(())
 }
 

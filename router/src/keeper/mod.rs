@@ -13,7 +13,7 @@ use nix::errno::Errno;
 use crate::budget::Budget;
 use crate::frames::Depot;
 use crate::interface::Interface;
-use crate::netlink::LinkEvents;
+use crate::netlink::Events;
 use crate::port::Bound;
 use crate::worker::{Intake, Mailboxes};
 use crate::{Mode, RouterConfig, RouterError, syscalls};
@@ -24,7 +24,22 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(200);
 /// The kernel frees sockets and programs a little after they are closed, or after their process has died.
 pub(crate) const RELEASE_PATIENCE: Duration = Duration::from_millis(1500);
 const RETRY_INTERVAL: Duration = Duration::from_millis(10);
-const NEIGHBOUR_INTERVAL: Duration = Duration::from_secs(1);
+/// Stale neighbours are probed this often, and learnt hops forgotten, in case a change came with no event.
+const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
+/// Whatever can change where a packet goes.
+const ROUTING_GROUPS: [u32; 11] = [
+    libc::RTNLGRP_LINK,
+    libc::RTNLGRP_NEIGH,
+    libc::RTNLGRP_NEXTHOP,
+    libc::RTNLGRP_IPV4_IFADDR,
+    libc::RTNLGRP_IPV4_ROUTE,
+    libc::RTNLGRP_IPV4_RULE,
+    libc::RTNLGRP_IPV4_NETCONF,
+    libc::RTNLGRP_IPV6_IFADDR,
+    libc::RTNLGRP_IPV6_ROUTE,
+    libc::RTNLGRP_IPV6_RULE,
+    libc::RTNLGRP_IPV6_NETCONF,
+];
 
 pub(crate) struct Keeper<'a, 'arena> {
     config: &'a RouterConfig,
@@ -91,38 +106,60 @@ impl<'a, 'arena> Keeper<'a, 'arena> {
     pub fn run(&mut self) -> Result<(), RouterError> {
         let shared = self.mailboxes.shared.clone();
         let _guard = shared.stop_on_exit();
-        let mut link_events =
-            LinkEvents::subscribe().map_err(RouterError::system("follow the interfaces"))?;
-        let mut descriptors = [link_events.as_fd(), shared.keeper_bell.descriptor()].map(|fd| libc::pollfd {
-            fd: fd.as_raw_fd(),
-            events: libc::POLLIN,
-            revents: 0,
-        });
-        let mut neighbours_due = Instant::now();
+        let is_routing = self.config.mode == Mode::Route;
+        let subscribe = |groups: &[u32]| {
+            Events::subscribe(groups).map_err(RouterError::system("follow the kernel's changes"))
+        };
+        let (mut link_events, mut route_events) =
+            (subscribe(&[libc::RTNLGRP_LINK])?, subscribe(if is_routing { &ROUTING_GROUPS } else { &[] })?);
+        let mut descriptors = [link_events.as_fd(), shared.keeper_bell.descriptor(), route_events.as_fd()]
+            .map(|fd| libc::pollfd { fd: fd.as_raw_fd(), events: libc::POLLIN, revents: 0 });
+        let (mut check_due, mut refresh_due) = (Instant::now(), Instant::now());
         while !shared.is_stopping() {
-            let mut patience = CHECK_INTERVAL;
-            for number in 0..self.ports.len() {
-                match self.tend(number) {
-                    Ok(()) | Err(RouterError::Stopped) => {}
-                    Err(RouterError::QueueBusy { .. }) if self.unbound_at.elapsed() < RELEASE_PATIENCE => {
-                        patience = RETRY_INTERVAL;
-                    }
-                    Err(error) => self.say(number, error.to_string()),
-                }
+            let [has_link_news, was_rung, has_route_news] =
+                descriptors.map(|descriptor| descriptor.revents != 0);
+            let is_refresh_due = is_routing && Instant::now() >= refresh_due;
+            if has_route_news || is_refresh_due {
+                route_events.discard();
+                inform(&mut self.ports)?;
             }
-            if self.config.mode == Mode::Route && Instant::now() >= neighbours_due {
-                neighbours_due = Instant::now() + NEIGHBOUR_INTERVAL;
-                // A dump that fails is tried again in a second.
+            if is_refresh_due {
+                refresh_due = Instant::now() + REFRESH_INTERVAL;
+                // A dump that fails is tried again next time.
                 let _ = neighbours::touch_stale(
                     &self.ports.iter().map(|port| port.interface.index).collect::<Vec<_>>(),
                 );
             }
+            if has_link_news || was_rung || Instant::now() >= check_due {
+                link_events.discard();
+                shared.keeper_bell.silence();
+                check_due = Instant::now() + self.tend_all();
+            }
+            // The bell may have been rung for the stop, and then silenced above.
+            let patience = if shared.is_stopping() {
+                Duration::ZERO
+            } else {
+                check_due.saturating_duration_since(Instant::now())
+            };
             syscalls::wait_readable(&mut descriptors, patience)
                 .map_err(RouterError::system("wait for the interfaces"))?;
-            link_events.discard();
-            shared.keeper_bell.silence();
         }
         Ok(())
+    }
+
+    /// Returns how soon to look again.
+    fn tend_all(&mut self) -> Duration {
+        let mut patience = CHECK_INTERVAL;
+        for number in 0..self.ports.len() {
+            match self.tend(number) {
+                Ok(()) | Err(RouterError::Stopped) => {}
+                Err(RouterError::QueueBusy { .. }) if self.unbound_at.elapsed() < RELEASE_PATIENCE => {
+                    patience = RETRY_INTERVAL
+                }
+                Err(error) => self.say(number, error.to_string()),
+            }
+        }
+        patience
     }
 
     fn tend(&mut self, number: usize) -> Result<(), RouterError> {

@@ -1,5 +1,6 @@
 //! Loads a program from `bpf/` for one port, and attaches it to whichever interface is that port.
 
+use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 
@@ -34,6 +35,7 @@ pub(crate) struct Counts {
 #[derive(Clone, Copy)]
 #[repr(C)]
 struct Settings {
+    salt: u64,
     ifindexes: [u32; MOST_PORTS],
     mtus: [u32; MOST_PORTS],
     ports: u32,
@@ -138,9 +140,11 @@ impl Program {
         (0..queues).for_each(|queue| _ = self.sockets.unset(queue));
     }
 
-    /// Tells a routing program of its own interface, and of every port's index and MTU.
+    /// Tells a routing program of its own interface, and of every port's index and MTU. It forgets
+    /// the hops that it has learnt.
     pub fn inform(&mut self, own: &Interface, ports: &[(u32, u32)]) -> Result<(), RouterError> {
         let settings = Settings {
+            salt: RandomState::new().hash_one(own.index),
             ifindexes: std::array::from_fn(|port| ports.get(port).map_or(0, |&(index, _)| index)),
             mtus: std::array::from_fn(|port| ports.get(port).map_or(0, |&(_, mtu)| mtu)),
             ports: ports.len() as u32,

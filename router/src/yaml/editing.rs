@@ -25,6 +25,16 @@ impl Document {
         }
     }
 
+    /// A map's keys, each with its value. An error calls the map `name`.
+    pub fn entries(&self, name: &str) -> Result<Vec<(String, Self)>, FileError> {
+        let Value::Map(entries) = &self.root.value else {
+            return Err(
+                self.error(Fault::new("must give keys, each with a value").at(self.root.line).under(name))
+            );
+        };
+        Ok(entries.iter().map(|entry| (entry.key.clone(), self.part(entry.node.clone()))).collect())
+    }
+
     /// Removes a top-level map, and returns its keys, each with the items of its value.
     pub fn take_lists(&mut self, key: &str) -> Result<Vec<(String, Vec<Self>)>, FileError> {
         let Value::Map(entries) = &mut self.root.value else { return Ok(Vec::new()) };

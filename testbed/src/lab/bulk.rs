@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use netlink_packet_sock_diag::inet::nlas::TcpInfo;
 
 use super::iperf::IperfFlow;
-use super::network::ends;
+use super::network::{ends, pacing_bytes_per_s};
 use super::sockets::SocketTable;
 use crate::net::Dumbbell;
 use crate::results::Observation;
@@ -18,8 +18,6 @@ const REPORT_PATIENCE: Duration = Duration::from_secs(5);
 /// `TCPI_OPT_ECN`.
 const NEGOTIATED_ECN: u8 = 8;
 const BUFFER_LIMITED_SHARE: f64 = 0.1;
-/// A flow that had less time than this, and a few round trips, may fairly not have connected.
-const CONNECT_PATIENCE_S: f64 = 1.0;
 
 struct Member<'a> {
     index: usize,
@@ -45,7 +43,13 @@ impl<'a> BulkFlows<'a> {
         let mut members = Vec::new();
         for (index, flow) in flows.iter().enumerate().filter(|(_, flow)| flow.traffic == Traffic::Bulk) {
             let name = scenario.flows[flow.group].tcp.as_deref().unwrap_or_default();
-            let iperf = IperfFlow::prepare(network, ends(index, flow), flow.direction, name)?;
+            let iperf = IperfFlow::prepare(
+                network,
+                ends(index, flow),
+                flow.direction,
+                name,
+                pacing_bytes_per_s(scenario, flow),
+            )?;
             members.push(Member { index, flow, iperf, is_stopped: false, failure: None, sender: None });
         }
         let mut all = Self {
@@ -143,11 +147,11 @@ impl Member<'_> {
         if let Some(failure) = &self.failure {
             return Some(format!("iperf3 failed: {failure}"));
         }
-        let Flow { start, stop, rtt, .. } = self.flow;
         // Beyond iperf3's greeting, which is one segment.
         let Some(sender) = self.sender.as_ref().filter(|sender| sender.data_segs_out > 1) else {
-            let had_time = stop.seconds() - start.seconds() > CONNECT_PATIENCE_S + 3.0 * rtt.seconds();
-            return had_time
+            return self
+                .flow
+                .had_time_to_connect()
                 .then(|| "TCP never got going; its handshake may have been dropped throughout".to_owned());
         };
         if (sender.options & NEGOTIATED_ECN != 0) != ecn {

@@ -68,6 +68,7 @@ impl IperfFlow {
         [left, right]: [SocketAddrV4; 2],
         direction: Direction,
         congestion_control: &str,
+        pacing_bytes_per_s: Option<u64>,
     ) -> io::Result<Self> {
         let (left_ip, right_ip) = (left.ip().to_string(), right.ip().to_string());
         let mut server = network.right.command("iperf3");
@@ -77,6 +78,7 @@ impl IperfFlow {
             .stdin(Stdio::piped())
             .args(["-c", GATE, "sh", "iperf3", "--client", &right_ip, "--bind", &left_ip]);
         client.args(["--cport", &left.port().to_string(), "--congestion", congestion_control, "--time", "0"]);
+        client.args(pacing_bytes_per_s.map(|rate| format!("--fq-rate={}", 8 * rate)));
         client.args((direction == Direction::Reverse).then_some("--reverse"));
         Ok(Self {
             server: End::spawn(&mut server, right.port())?,

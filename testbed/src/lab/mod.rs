@@ -1,6 +1,7 @@
 //! The engine that sends real TCP through the real router.
 
 mod bulk;
+mod chain;
 mod clock;
 mod core_claim;
 mod iperf;
@@ -13,7 +14,7 @@ mod udp;
 
 use std::io;
 use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, OnceLock, mpsc};
 use std::time::Duration;
 
 use narrows_aqm::SettingError;
@@ -44,6 +45,8 @@ pub enum LabError {
     Interrupted,
     #[error("not permitted to make network namespaces, even in a user namespace ({0}); run as root")]
     NotPermitted(io::Error),
+    #[error("in the lab, `links` need AF_XDP; run as root, or use `narrows sim`")]
+    ChainNeedsXdp,
     #[error("iperf3 is not installed; install it with `apt install iperf3`")]
     NoIperf,
     #[error(
@@ -71,6 +74,7 @@ impl From<io::Error> for LabError {
 pub struct Lab {
     driver: Driver,
     is_rootless: bool,
+    iperf_version: OnceLock<String>,
     interrupted: Arc<AtomicBool>,
 }
 
@@ -85,7 +89,8 @@ impl Lab {
         // Each flow takes a few descriptors.
         let _ = getrlimit(Resource::RLIMIT_NOFILE)
             .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
-        let mut lab = Self { driver: Driver::Packet, is_rootless, interrupted };
+        let mut lab =
+            Self { driver: Driver::Packet, is_rootless, iperf_version: OnceLock::new(), interrupted };
         if !is_rootless && xdp_is_permitted()? {
             lab.driver = Driver::Xdp;
         }
@@ -121,6 +126,8 @@ impl Lab {
             "must be from 200B to 3400B in the lab",
         )
         .map_err(|error| error.under("link"))?;
+        let rule = format!("may number at most {} in the lab", chain::MOST_LINKS);
+        SettingError::unless(scenario.bottlenecks().len() <= chain::MOST_LINKS, "links", rule)?;
         let config = network::router_config(scenario, &scenario.draw_flows(1), 1);
         config.effective().map(drop).map_err(|_| {
             SettingError::new("link", "needs over 4GB for frames; lower the rate, `buffer` or `rtt`")
@@ -129,9 +136,12 @@ impl Lab {
 
     /// Refuses what this host cannot run.
     pub fn check_host(&self, scenario: &Scenario) -> Result<(), LabError> {
+        if scenario.links.is_some() && self.driver != Driver::Xdp {
+            return Err(LabError::ChainNeedsXdp);
+        }
         let groups = || scenario.flows.iter().filter(|group| group.count != Some(0));
         if groups().any(|group| group.traffic() == Traffic::Bulk) {
-            iperf::version()?;
+            self.iperf_version()?;
         }
         let probe = socket(AddressFamily::Inet, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)
             .map_err(io::Error::from)?;
@@ -160,6 +170,11 @@ impl Lab {
         Ok(network.middle.run(|| Ok(Router::start(&config, options)))??)
     }
 
+    fn iperf_version(&self) -> Result<String, LabError> {
+        let version = self.iperf_version.get().cloned().map_or_else(iperf::version, Ok)?;
+        Ok(self.iperf_version.get_or_init(|| version).clone())
+    }
+
     fn host(&self, setup: &Setup) -> Host {
         Host {
             narrows: env!("CARGO_PKG_VERSION").to_owned(),
@@ -179,17 +194,16 @@ impl Engine for Lab {
     type Error = LabError;
 
     fn run(
-        &mut self,
+        &self,
         scenario: &Scenario,
         seed: u64,
         progress: &(dyn Fn(Duration) + Sync),
     ) -> Result<Observation, LabError> {
         self.check_host(scenario)?;
-        let (flows, iperf3) = (scenario.draw_flows(seed), iperf::version().ok());
+        let (flows, iperf3) = (scenario.draw_flows(seed), self.iperf_version().ok());
         let mut config = network::router_config(scenario, &flows, seed);
         let claim = CoreClaim::for_router(&mut config)?;
         let network = network::build(scenario, &config)?;
-        // On a thread of its own, whose choice of cores its processes inherit.
         let run = || {
             claim.cores.avoid_workers()?;
             let trial = Trial::prepare(&network, scenario, &flows)?;

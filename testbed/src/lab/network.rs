@@ -7,12 +7,12 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddrV4};
 use std::ops::RangeInclusive;
 
-use narrows_aqm::LinkConfig;
 use narrows_aqm::rules::DelayRule;
-use narrows_router::RouterConfig;
+use narrows_router::{Mode, RouterConfig};
 
+use super::chain;
 use crate::net::{Dumbbell, Links, TcpSettings};
-use crate::scenario::{Direction, Flow, Scenario, Traffic};
+use crate::scenario::{Direction, Flow, Scenario, TCP_HEADERS_BYTES, Traffic};
 
 pub(super) const MOST_FLOWS: u16 = 2000;
 const IPERF_PORTS: RangeInclusive<u16> = 10_000..=10_000 + MOST_FLOWS;
@@ -32,8 +32,18 @@ pub(super) fn ends(index: usize, flow: &Flow) -> [SocketAddrV4; 2] {
     addresses(flow.group).map(|address| SocketAddrV4::new(address, first_port + index as u16))
 }
 
+/// The payload rate to which a TCP flow is paced, so that its frames keep to its `access` rate.
+pub(super) fn pacing_bytes_per_s(scenario: &Scenario, flow: &Flow) -> Option<u64> {
+    let frame_bytes = scenario.link.packet_bytes() as f64;
+    let rate = scenario.flows[flow.group].access?;
+    Some((rate.bytes_per_s() * (frame_bytes - f64::from(TCP_HEADERS_BYTES)) / frame_bytes) as u64)
+}
+
 pub(super) fn build(scenario: &Scenario, config: &RouterConfig) -> io::Result<Dumbbell> {
     let network = Dumbbell::for_experiments(config)?;
+    if scenario.links.is_some() {
+        chain::build(&network, scenario, Dumbbell::mtu_for(config))?;
+    }
     Links::of(&network.left)?.add_veth(SIDE_INTERFACE, SIDE_INTERFACE, &network.right)?;
     for (side, host) in [&network.left, &network.right].into_iter().enumerate() {
         let mut links = Links::of(host)?;
@@ -67,21 +77,29 @@ fn as_seen_from<T>(side: usize, [left, right]: [T; 2]) -> [T; 2] {
 }
 
 pub(super) fn router_config(scenario: &Scenario, flows: &[Flow], seed: u64) -> RouterConfig {
+    let is_chain = scenario.links.is_some();
     let link = |direction: Direction| {
-        let rule = |rtt| DelayRule::new(scenario.one_way_delays(rtt)[direction as usize]);
+        let rule = |group, rtt| {
+            let delays = if is_chain {
+                scenario.delays_beyond_links(group, rtt)
+            } else {
+                scenario.one_way_delays(rtt)
+            };
+            DelayRule::new(delays[direction as usize])
+        };
         let by_flow = flows.iter().enumerate().map(|(index, flow)| {
-            let mut rule = rule(flow.rtt);
+            let mut rule = rule(&scenario.flows[flow.group], flow.rtt);
             rule.port = Some(ends(index, flow)[1].port().into());
             rule
         });
         // For the probe, which takes the middle of a range.
         let by_group = scenario.flows.iter().enumerate().map(|(position, group)| {
-            let mut rule = rule(group.rtt.unwrap_or_default().at(0.5));
+            let mut rule = rule(group, group.rtt.unwrap_or_default().at(0.5));
             rule.address = Some(IpAddr::from(addresses(position)[0]).into());
             rule
         });
-        let mut link: LinkConfig = scenario.link_in(direction);
-        link.packet = link.packet.or(scenario.link.packet);
+        // In a chain, the hosts' ports only add the rest of each flow's delay.
+        let mut link = scenario.link_in(if is_chain { Direction::Reverse } else { direction });
         link.delay_rules = Some(by_flow.chain(by_group).collect());
         link
     };
@@ -89,6 +107,10 @@ pub(super) fn router_config(scenario: &Scenario, flows: &[Flow], seed: u64) -> R
         (Dumbbell::LEFT_PORT, link(Direction::Reverse)),
         (Dumbbell::RIGHT_PORT, link(Direction::Forward)),
     ]);
+    if is_chain {
+        config.mode = Mode::Route;
+        config.ports.0.extend(chain::ports(scenario));
+    }
     config.seed = Some(seed);
     config
 }

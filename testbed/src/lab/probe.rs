@@ -13,10 +13,6 @@ use crate::net::{Dumbbell, ECT_0, receive_stamped};
 use crate::results::Probe;
 use crate::scenario::Scenario;
 
-const SHORTEST_INTERVAL_S: f64 = 0.05;
-/// On a slow link, probes are rarer, so that they take no more than this share of it.
-const SHARE_OF_LINK: f64 = 0.002;
-const FRAME_BYTES: f64 = 50.0;
 const ECHO_REQUEST: u8 = 8;
 
 pub(super) struct Prober {
@@ -41,10 +37,9 @@ impl Prober {
             )?;
             Ok(socket)
         };
-        let links = scenario.reverse.iter().chain([&scenario.link]);
-        let slowest = links.filter_map(|link| link.nominal_bytes_per_s()).fold(f64::INFINITY, f64::min);
-        let interval =
-            Duration::from_secs_f64((FRAME_BYTES / (SHARE_OF_LINK * slowest)).max(SHORTEST_INTERVAL_S));
+        let Some(interval) = scenario.probe_interval() else {
+            return Ok(Self { sockets: Vec::new(), interval: Duration::ZERO });
+        };
         Ok(Self { sockets: network.left.run(|| (0..scenario.flows.len()).map(open).collect())?, interval })
     }
 
@@ -63,10 +58,6 @@ impl Prober {
             socket.send(&request)?;
         }
         self.sockets.iter().try_for_each(|socket| collect_replies(socket, &mut probes, &sent_at))?;
-        // A probe that may still have been on its way is not a lost one.
-        let longest_s = probes.iter().filter_map(|probe| probe.rtt_ms).fold(100.0, f64::max) / 1e3;
-        let settled_s = clock.now().as_secs_f64() - 2.0 * longest_s;
-        probes.retain(|probe| probe.rtt_ms.is_some() || probe.time_s < settled_s);
         Ok(probes)
     }
 }

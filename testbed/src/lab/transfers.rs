@@ -9,10 +9,10 @@ use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
-use nix::sys::socket::{AddressFamily, SockFlag, SockType, SockaddrIn, connect, socket};
+use nix::sys::socket::{AddressFamily, SockFlag, SockType, SockaddrIn, connect, setsockopt, socket};
 
 use super::clock::{Clock, PATIENCE};
-use crate::net::{Dumbbell, Namespace};
+use crate::net::{Dumbbell, MaxPacingRate, Namespace};
 use crate::results::Transfer;
 use crate::scenario::{Direction, Flow};
 
@@ -22,6 +22,7 @@ pub(super) struct TransferFlow {
     server: SocketAddrV4,
     size_bytes: u64,
     pause: Duration,
+    pacing_bytes_per_s: Option<u64>,
 }
 
 impl TransferFlow {
@@ -30,10 +31,18 @@ impl TransferFlow {
         server: SocketAddrV4,
         size_bytes: u64,
         pause: Duration,
+        pacing_bytes_per_s: Option<u64>,
     ) -> io::Result<Self> {
         let listener = network.right.run(|| TcpListener::bind(server))?;
         listener.set_nonblocking(true)?;
-        Ok(Self { client_host: network.left.clone(), listener, server, size_bytes, pause })
+        Ok(Self {
+            client_host: network.left.clone(),
+            listener,
+            server,
+            size_bytes,
+            pause,
+            pacing_bytes_per_s,
+        })
     }
 
     /// Makes transfers from the flow's start to its stop.
@@ -62,11 +71,18 @@ impl TransferFlow {
         })
     }
 
+    fn tune(&self, stream: &TcpStream) -> io::Result<()> {
+        if let Some(rate) = self.pacing_bytes_per_s {
+            setsockopt(stream, MaxPacingRate, &(rate as usize))?;
+        }
+        stream.set_nodelay(true)
+    }
+
     /// Drives both ends of one transfer. False if the flow's time ran out first.
     fn transfer(&self, flow: &Flow, clock: &Clock, received_bytes: &AtomicU64) -> io::Result<bool> {
         let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
         let client = TcpStream::from(socket(AddressFamily::Inet, SockType::Stream, flags, None)?);
-        client.set_nodelay(true)?;
+        self.tune(&client)?;
         match connect(client.as_raw_fd(), &SockaddrIn::from(self.server)) {
             Ok(()) | Err(Errno::EINPROGRESS) => {}
             Err(errno) => return Err(errno.into()),
@@ -75,7 +91,7 @@ impl TransferFlow {
         let (mut unsent, mut unreceived) = (self.size_bytes, self.size_bytes);
         while clock.is_running() && clock.now() < flow.stop.duration() {
             if let Some((accepted, _)) = unless_blocked(self.listener.accept())? {
-                accepted.set_nonblocking(true).and_then(|()| accepted.set_nodelay(true))?;
+                accepted.set_nonblocking(true).and_then(|()| self.tune(&accepted))?;
                 server = Some(accepted);
             }
             let ends = [Some(&client), server.as_ref()];

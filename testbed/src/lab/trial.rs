@@ -10,8 +10,9 @@ use narrows_router::{Router, Sample, spreadsheet_text};
 
 use super::LabError;
 use super::bulk::BulkFlows;
+use super::chain;
 use super::clock::{Clock, PATIENCE};
-use super::network::ends;
+use super::network::{ends, pacing_bytes_per_s};
 use super::probe::Prober;
 use super::transfers::TransferFlow;
 use super::udp::UdpFlow;
@@ -70,15 +71,14 @@ impl<'a> Trial<'a> {
                             ends[1],
                             size.bytes(),
                             pause.duration(),
+                            pacing_bytes_per_s(scenario, flow),
                         )?),
                     ));
                 }
                 Traffic::Constant(rate) => {
                     let (frame_bytes, ecn) =
                         (scenario.link.packet_bytes(), scenario.flows[flow.group].ecn == Some(true));
-                    let overhead_bytes =
-                        scenario.link_in(flow.direction).overhead.unwrap_or_default().bytes();
-                    let pps = rate.bytes_per_s() / (frame_bytes + overhead_bytes) as f64;
+                    let pps = rate.bytes_per_s() / scenario.wire_bytes(&scenario.flows[flow.group]);
                     driven.push((
                         index,
                         Driven::Udp(UdpFlow::prepare(network, ends, flow.direction, ecn, frame_bytes, pps)?),
@@ -115,6 +115,7 @@ impl<'a> Trial<'a> {
             drop(running);
             let stopped = router.stop();
             timeline.seen.series.probes = join(probing)?;
+            timeline.seen.series.forget_unsettled_probes(scenario.duration().seconds());
             for (driver, (index, _)) in drivers.into_iter().zip(&driven) {
                 match join(driver) {
                     Ok(transfers) => timeline.seen.series.transfers.extend(transfers),
@@ -129,8 +130,15 @@ impl<'a> Trial<'a> {
         let Timeline { mut bulk, mut seen, .. } = timeline;
         (0..flows.len()).try_for_each(|index| bulk.stop(index))?;
         bulk.conclude(&mut seen);
-        let mut port = |name| stopped.summary.ports.remove(name).unwrap_or_default();
-        (seen.link, seen.reverse) = (port(Dumbbell::RIGHT_PORT), port(Dumbbell::LEFT_PORT));
+        let mut statistics = match scenario.links {
+            Some(_) => chain::statistics(scenario, &mut stopped.summary),
+            None => Vec::from_iter(stopped.summary.ports.remove(Dumbbell::RIGHT_PORT)),
+        };
+        statistics.extend(stopped.summary.ports.remove(Dumbbell::LEFT_PORT));
+        statistics.iter_mut().for_each(|link| {
+            link.unintended_loss += link.bypassed.take().map_or(0, |bypassed| bypassed.total())
+        });
+        seen.set_links(scenario, statistics);
         Ok(seen)
     }
 }
@@ -260,12 +268,13 @@ impl Timeline<'_> {
     }
 
     fn take_samples(&mut self, samples: &Receiver<Sample>) {
-        for mut sample in samples.try_iter() {
-            let is_forward = sample.port == Dumbbell::RIGHT_PORT;
-            if is_forward || sample.rate_mbit_s.is_some() {
-                sample.port = if is_forward { "link" } else { "reverse" }.to_owned();
-                self.seen.series.link.push(sample);
-            }
+        let links = self.scenario.bottlenecks();
+        for mut sample in samples.try_iter().filter(|sample| sample.rate_mbit_s.is_some()) {
+            let position =
+                (0..links.len()).find(|&link| chain::port_names(link)[0] == sample.port).unwrap_or(0);
+            sample.port =
+                if sample.port == Dumbbell::LEFT_PORT { "reverse" } else { links[position].0 }.to_owned();
+            self.seen.series.link.push(sample);
         }
     }
 }

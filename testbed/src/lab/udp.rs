@@ -9,9 +9,8 @@ use nix::sys::socket::{setsockopt, sockopt};
 
 use super::clock::{Clock, PATIENCE};
 use crate::net::{Dumbbell, ECT_0};
-use crate::scenario::{Direction, Flow};
+use crate::scenario::{Direction, Flow, UDP_HEADERS_BYTES};
 
-const HEADERS_BYTES: u64 = 14 + 20 + 8;
 const RECEIVE_BUFFER_BYTES: usize = 8 << 20;
 
 pub(super) struct UdpFlow {
@@ -38,7 +37,12 @@ impl UdpFlow {
         setsockopt(&receiver, sockopt::RcvBufForce, &RECEIVE_BUFFER_BYTES)
             .or_else(|_| setsockopt(&receiver, sockopt::RcvBuf, &RECEIVE_BUFFER_BYTES))?;
         receiver.set_read_timeout(Some(PATIENCE))?;
-        Ok(Self { sender, receiver, payload_bytes: (frame_bytes - HEADERS_BYTES) as usize, packets_per_s })
+        Ok(Self {
+            sender,
+            receiver,
+            payload_bytes: (frame_bytes - u64::from(UDP_HEADERS_BYTES)) as usize,
+            packets_per_s,
+        })
     }
 
     /// Sends evenly, and returns the share of the flow's packets that it managed to send.

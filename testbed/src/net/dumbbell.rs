@@ -52,11 +52,16 @@ impl Dumbbell {
         Ok(Self { left, middle, right })
     }
 
+    /// What makes full frames of the size that the right port expects.
+    pub(crate) fn mtu_for(config: &RouterConfig) -> u32 {
+        let right = config.ports.0.iter().find(|(name, _)| name == Self::RIGHT_PORT);
+        right.map_or(0, |(_, link)| link.packet_bytes()).saturating_sub(ETHERNET_HEADER_BYTES) as u32
+    }
+
     /// A network for this router, whose hosts add no limits and no merging of their own.
     pub(crate) fn for_experiments(config: &RouterConfig) -> io::Result<Self> {
         let links = || config.ports.0.iter().map(|(_, link)| link);
-        let frame_bytes = links().next_back().map_or(0, LinkConfig::packet_bytes);
-        let network = Self::new(frame_bytes.saturating_sub(ETHERNET_HEADER_BYTES) as u32)?;
+        let network = Self::new(Self::mtu_for(config))?;
         let rtt_s: f64 = links().map(|link| link.longest_delay().seconds()).sum();
         let path_bytes: f64 = links().map(|link| held_bytes(link, rtt_s)).sum();
         // The kernel charges far more than a packet's bytes, and a sender overshoots in slow start.

@@ -13,6 +13,8 @@ use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 
 use super::Namespace;
 
+pub(super) const PLAIN_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
+
 /// The interfaces of one namespace.
 #[derive(Debug)]
 pub struct Links(pub(super) Netlink);
@@ -47,8 +49,7 @@ impl Links {
     pub fn make_plain(&mut self, name: &str) -> io::Result<()> {
         let mut link = named(name);
         (link.header.flags, link.header.change_mask) = (LinkFlags::Noarp, LinkFlags::Noarp);
-        link.attributes
-            .extend([LinkAttribute::Address(vec![2, 0, 0, 0, 0, 1]), LinkAttribute::GsoMaxSegs(1)]);
+        link.attributes.extend([LinkAttribute::Address(PLAIN_MAC.into()), LinkAttribute::GsoMaxSegs(1)]);
         self.0.request(RouteNetlinkMessage::SetLink(link), 0).map(drop)
     }
 

@@ -4,6 +4,8 @@ mod dumbbell;
 mod links;
 #[allow(unsafe_code)]
 mod namespace;
+#[allow(unsafe_code)]
+mod options;
 mod privileges;
 mod raw_socket;
 mod routes;
@@ -11,6 +13,7 @@ mod routes;
 pub use dumbbell::Dumbbell;
 pub use links::Links;
 pub use namespace::{Namespace, Process};
+pub(crate) use options::MaxPacingRate;
 pub(crate) use privileges::{Caller, gain_network_rights};
 pub use raw_socket::RawSocket;
 pub(crate) use raw_socket::receive_stamped;

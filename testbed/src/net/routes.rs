@@ -5,6 +5,9 @@ use std::net::Ipv4Addr;
 use std::ops::RangeInclusive;
 
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
+use netlink_packet_route::neighbour::{
+    NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
+};
 use netlink_packet_route::route::{
     RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteMetric, RouteProtocol, RouteScope,
     RouteType,
@@ -13,6 +16,7 @@ use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleMessage, RulePor
 use netlink_packet_route::{AddressFamily, IpProtocol, RouteNetlinkMessage};
 
 use super::Links;
+use super::links::PLAIN_MAC;
 
 const SIDE_TABLE: u8 = 100;
 const FEATURE_ECN: u32 = 1;
@@ -65,6 +69,53 @@ impl Links {
             RuleAttribute::DestinationPortRange(range(to)),
         ];
         self.create(RouteNetlinkMessage::NewRule(rule))
+    }
+
+    /// Looks up whatever arrives by `interface` in `table`.
+    pub(crate) fn route_arrivals_by(&mut self, interface: &str, table: u8) -> io::Result<()> {
+        let mut rule = RuleMessage::default();
+        (rule.header.family, rule.header.table, rule.header.action) =
+            (AddressFamily::Inet, table, RuleAction::ToTable);
+        rule.attributes.push(RuleAttribute::Iifname(interface.to_owned()));
+        self.create(RouteNetlinkMessage::NewRule(rule))
+    }
+
+    /// Makes `address` reachable by `interface`, at the MAC that all plain interfaces have.
+    pub(crate) fn add_plain_neighbour(&mut self, interface: &str, address: Ipv4Addr) -> io::Result<()> {
+        let mut route = self.route_by(interface, RouteHeader::RT_TABLE_MAIN)?;
+        let mut neighbour = NeighbourMessage::default();
+        let header = &mut neighbour.header;
+        (header.family, header.ifindex, header.state) =
+            (AddressFamily::Inet, self.get(interface)?.header.index, NeighbourState::Permanent);
+        route.header.destination_prefix_length = 32;
+        // The metric lets every interface have such a route.
+        route.attributes.extend([
+            RouteAttribute::Destination(RouteAddress::Inet(address)),
+            RouteAttribute::Priority(header.ifindex),
+        ]);
+        neighbour.attributes = vec![
+            NeighbourAttribute::Destination(NeighbourAddress::Inet(address)),
+            NeighbourAttribute::LinkLayerAddress(PLAIN_MAC.into()),
+        ];
+        self.create(RouteNetlinkMessage::NewRoute(route))?;
+        self.create(RouteNetlinkMessage::NewNeighbour(neighbour))
+    }
+
+    /// Routes to one address.
+    pub(crate) fn add_route_via(
+        &mut self,
+        table: u8,
+        to: Ipv4Addr,
+        interface: &str,
+        next_hop: Ipv4Addr,
+    ) -> io::Result<()> {
+        let mut route = self.route_by(interface, table)?;
+        (route.header.destination_prefix_length, route.header.scope) = (32, RouteScope::Universe);
+        route.attributes.extend([
+            RouteAttribute::Destination(RouteAddress::Inet(to)),
+            RouteAttribute::Gateway(RouteAddress::Inet(next_hop)),
+        ]);
+        self.create(RouteNetlinkMessage::NewRoute(route))
     }
 
     fn route_by(&mut self, interface: &str, table: u8) -> io::Result<RouteMessage> {

@@ -14,11 +14,12 @@ const PERCENT: &str = " (%)";
 
 /// Mean delay and goodput in each second after the warm-up: the samples of RFC 7928, section 2.7.
 pub(super) fn delay_and_goodput(run: &Run, series: &Series) -> Vec<Point> {
+    let port = run.link_names()[0];
     let per_second = |points: &mut dyn Iterator<Item = Point>| binned(points, 1.0);
-    let delay_sums = per_second(&mut link_values(series, |sample| {
+    let delay_sums = per_second(&mut link_values(series, port, |sample| {
         Some(sample.delay_mean_ms.unwrap_or(0.0) * sample.sent as f64)
     }));
-    let packets = per_second(&mut link_values(series, |sample| Some(sample.sent as f64)));
+    let packets = per_second(&mut link_values(series, port, |sample| Some(sample.sent as f64)));
     let goodputs = per_second(&mut goodput(series, |flow| is_forward(run, flow)));
     let seconds = goodputs.into_iter().filter(|&(second, _)| second as f64 >= run.warmup_s);
     seconds

@@ -45,8 +45,39 @@ pub(super) fn case_table(entries: &[Entry]) -> String {
     };
     table(header, entries.iter().map(row))
         + &note(
-            "Figures leave out the warm-up. With repeats they are means over the valid runs (or over all, if none is valid), ± a 95% confidence interval.",
+            "Figures leave out the warm-up. With repeats they are means over the valid runs (or over all, if none is valid), ± a 95% confidence interval. Where there are several links, these are the first one's.",
         )
+}
+
+/// Empty unless the run has named links.
+pub(super) fn link_table(run: &Run) -> String {
+    let header = [
+        "Link",
+        "Utilisation (%)",
+        "Mean queue (packets)",
+        "Queue deviation (packets)",
+        "Mean delay (ms)",
+        "Marks (%)",
+        "Drops (%)",
+    ];
+    let row = |name: &str| {
+        let link = run.links.get(name)?;
+        let utilisation = 100.0 * link.utilisation.unwrap_or_default();
+        let figures = [
+            utilisation,
+            link.queue_mean_packets,
+            link.queue_sd_packets,
+            link.delay_mean_ms,
+            100.0 * link.mark_rate,
+            100.0 * link.drop_rate,
+        ];
+        Some([name.to_owned()].into_iter().chain(figures.map(|figure| format!("{figure:.2}"))).collect())
+    };
+    if run.links.is_empty() {
+        String::new()
+    } else {
+        table(header.into_iter().map(str::to_owned), run.link_names().into_iter().filter_map(row))
+    }
 }
 
 pub(super) fn group_table(run: &Run) -> String {

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use chart::{Chart, Point};
 
-use crate::results::{CaseSummary, Folder, FolderError, Results, Run, labels, write_atomically};
+use crate::results::{CaseSummary, FolderError, Merged, Run, labels, write_atomically};
 
 /// Later cases' plots over time start folded.
 const OPEN_CASES: usize = 6;
@@ -80,15 +80,15 @@ impl Entry {
     }
 }
 
-fn entries(origin: &str, folder: &Folder, results: &Results) -> Result<Vec<Entry>, FolderError> {
-    let mut entries = Vec::new();
+fn entries(origin: &str, sweep: &Merged) -> Result<Vec<Entry>, FolderError> {
+    let (results, mut entries) = (&sweep.results, Vec::new());
     for (summary, label) in results.cases.iter().zip(labels(results.cases.iter().map(|case| &case.settings)))
     {
         let runs = results.runs_with(&summary.settings);
         let (mut delay_distribution, mut over_time, mut delay_and_goodput) =
             (Vec::new(), Vec::new(), Vec::new());
         for (position, run) in CaseSummary::trusted(&runs).into_iter().enumerate() {
-            let series = folder.series(run)?;
+            let series = sweep.series(run)?;
             delay_and_goodput.extend(comparison::delay_and_goodput(run, &series));
             if position == 0 {
                 delay_distribution =
@@ -123,17 +123,32 @@ pub struct Report {
 }
 
 impl Report {
-    /// Draws the results in `folders`.
+    /// Draws the results in `folders`. The shards of a sweep are drawn as one.
     pub fn draw(folders: &[PathBuf]) -> Result<Self, FolderError> {
+        Self::of(&Merged::open(folders)?)
+    }
+
+    /// Draws sweeps that are already open.
+    pub fn of(sweeps: &[Merged]) -> Result<Self, FolderError> {
         let (mut all, mut titles, mut provenance) = (Vec::new(), Vec::new(), String::new());
-        for path in folders {
-            let (folder, results) = Folder::open(path)?;
-            let namesakes = folders.iter().filter(|other| other.file_name() == path.file_name()).count();
-            let name = path.file_name().filter(|_| namesakes == 1).unwrap_or(path.as_os_str());
-            let origin = if folders.len() > 1 { format!("{}: ", name.display()) } else { String::new() };
-            all.extend(entries(&origin, &folder, &results)?);
-            provenance += &html::provenance(&origin, &results);
-            titles.push(results.title.unwrap_or(results.name));
+        for sweep in sweeps {
+            let results = &sweep.results;
+            let name = sweep.path().map_or_else(
+                || format!("{} ({})", results.name, results.engine),
+                |path| {
+                    let others = sweeps.iter().filter_map(Merged::path);
+                    let namesakes = others.filter(|other| other.file_name() == path.file_name()).count();
+                    path.file_name()
+                        .filter(|_| namesakes == 1)
+                        .unwrap_or(path.as_os_str())
+                        .display()
+                        .to_string()
+                },
+            );
+            let origin = if sweeps.len() > 1 { format!("{name}: ") } else { String::new() };
+            all.extend(entries(&origin, sweep)?);
+            provenance += &html::provenance(&origin, results);
+            titles.push(results.title.as_deref().unwrap_or(&results.name));
         }
         titles.dedup();
 
@@ -203,8 +218,9 @@ impl Report {
         ));
         let state = if position < OPEN_CASES { " open" } else { "" };
         format!(
-            "<details{state}><summary>{}</summary>\n{note}{}{figures}</details>\n",
+            "<details{state}><summary>{}</summary>\n{note}{}{}{figures}</details>\n",
             html::escape(&entry.label),
+            html::link_table(run),
             html::group_table(run)
         )
     }

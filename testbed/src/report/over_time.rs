@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use narrows_router::Sample;
 
-use super::chart::{BLACK_INK, Chart, Curve, Point};
+use super::chart::{BLACK_INK, Chart, Curve, MOST_CURVES, Point};
 use crate::results::{Run, Series};
 use crate::scenario::Direction;
 
@@ -25,11 +25,15 @@ pub(super) fn binned(points: impl Iterator<Item = Point>, width_s: f64) -> BTree
     bins.into_iter().map(|(number, (sum, count))| (number, sum / count)).collect()
 }
 
-pub(super) fn link_values(series: &Series, value: fn(&Sample) -> Option<f64>) -> impl Iterator<Item = Point> {
+pub(super) fn link_values(
+    series: &Series,
+    port: &str,
+    value: fn(&Sample) -> Option<f64>,
+) -> impl Iterator<Item = Point> {
     series
         .link
         .iter()
-        .filter(|sample| sample.port == "link")
+        .filter(move |sample| sample.port == port)
         .filter_map(move |sample| Some((sample.time_s, value(sample)?)))
 }
 
@@ -54,8 +58,19 @@ pub(super) fn charts(run: &Run, series: &Series) -> Vec<(&'static str, Chart)> {
         let bins = binned(points.filter(|point| point.0 <= run.duration_s), width_s);
         bins.into_iter().map(|(number, mean)| ((number as f64 + 0.5) * width_s, mean)).collect()
     };
+    let names = run.link_names();
     let of_link = |label, colour, bins, value| {
-        Curve::line(label, colour, thinned(&mut link_values(series, value), bins))
+        Curve::line(label, colour, thinned(&mut link_values(series, names[0], value), bins))
+    };
+    let of_each = |label, value| -> Vec<Curve> {
+        let curve = |(colour, &name): (usize, &&str)| {
+            Curve::line(
+                if names.len() > 1 { name } else { label },
+                colour,
+                thinned(&mut link_values(series, name, value), BINS),
+            )
+        };
+        names.iter().enumerate().take(BLACK_INK).map(curve).collect()
     };
     let reference = |label, value| Curve { is_dashed: true, ..of_link(label, BLACK_INK, BINS, value) };
     let groups = || run.groups.iter().enumerate();
@@ -75,29 +90,29 @@ pub(super) fn charts(run: &Run, series: &Series) -> Vec<(&'static str, Chart)> {
             thinned(&mut probes.filter_map(|probe| Some((probe.time_s, probe.rtt_ms?))), BINS),
         )
     });
-    let queue = vec![
-        of_link("queue", 0, BINS, |sample| Some(sample.queue_packets as f64)),
-        reference("target", |sample| sample.target_packets),
-    ];
+    let mut queue = of_each("queue", |sample| Some(sample.queue_packets as f64));
+    queue.push(reference("target", |sample| sample.target_packets));
+    // Only for a handful of flows, which one plot can tell apart.
+    let windows = (0..run.flows.len()).filter(|_| run.flows.len() <= MOST_CURVES).map(|flow| {
+        let rows = series.flows.iter().filter(|row| row.flow == flow);
+        let mut points = rows.filter_map(|row| Some((row.time_s, row.window_packets?.into())));
+        Curve::line(&format!("flow {flow}"), flow, thinned(&mut points, BINS))
+    });
     let rates = [
         of_link("carried", 0, RATE_BINS, |sample| Some(sample.departure_mbit_s)),
         reference("link rate", |sample| sample.rate_mbit_s),
     ];
     let charts = [
         ("queue", "Queue", "Packets", queue),
-        (
-            "virtual-queue",
-            "Virtual queue",
-            "Packets",
-            vec![of_link("", 0, BINS, |sample| sample.virtual_queue_packets)],
-        ),
+        ("virtual-queue", "Virtual queue", "Packets", of_each("", |sample| sample.virtual_queue_packets)),
         (
             "probability",
             "Probability",
             "Probability (0 to 1)",
-            vec![of_link("", 0, BINS, |sample| Some(sample.probability))],
+            of_each("", |sample| Some(sample.probability)),
         ),
         ("throughput", "Throughput", "Rate (Mbit/s)", group_goodputs.chain(rates).collect()),
+        ("windows", "Congestion windows", "Packets", windows.collect()),
         ("probe", "Latency probe", "Round trip (ms)", probes.collect()),
     ];
     let chart = |(name, title, y_label, mut curves): (_, _, _, Vec<Curve>)| {

@@ -27,7 +27,7 @@ impl Run {
         seen.series.delays = percentiles
             .map(|(delay_ms, index)| DelayPercentile { percentile: index.into(), delay_ms })
             .collect();
-        seen.reverse.delay_percentiles_ms.clear();
+        seen.links.values_mut().chain([&mut seen.reverse]).for_each(|link| link.delay_percentiles_ms.clear());
         let run = Self {
             number,
             settings: case.settings.clone(),
@@ -39,6 +39,7 @@ impl Run {
             goodput_mbit_s: mbit_s(forward().map(|flow| flow.received_bytes).sum(), duration_s - warmup_s),
             jain_index: fairness(&flows, &seen.series, warmup_s),
             link: seen.link,
+            links: seen.links,
             reverse: seen.reverse,
             groups,
             flows,

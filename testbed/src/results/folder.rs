@@ -62,7 +62,10 @@ impl Folder {
         let owned = folder.owned_files().map_err(unusable)?;
         match folder.read_summary() {
             _ if overwrite => owned.iter().try_for_each(fs::remove_file).map_err(unusable)?,
-            Ok(found) if (&found.fingerprint, &found.engine) == (&fresh.fingerprint, &fresh.engine) => {
+            Ok(found)
+                if (&found.fingerprint, &found.engine, found.shard)
+                    == (&fresh.fingerprint, &fresh.engine, fresh.shard) =>
+            {
                 return Ok((folder, found));
             }
             // A sweep that never finished a run has nothing to lose.
@@ -70,7 +73,7 @@ impl Folder {
             _ if !owned.is_empty() => return Err(FolderError::Occupied(path.to_owned())),
             _ => {}
         }
-        folder.write_summary(&fresh)?;
+        folder.save_summary(&fresh)?;
         Ok((folder, fresh))
     }
 
@@ -79,16 +82,13 @@ impl Folder {
         &self.path
     }
 
-    /// Saves the last of `results`' runs.
-    pub fn save(&self, results: &Results, series: &Series) -> Result<(), FolderError> {
-        if let Some(run) = results.runs.last() {
-            self.write_rows(run, "link", &series.link)?;
-            self.write_rows(run, "flows", &series.flows)?;
-            self.write_rows(run, "probes", &series.probes)?;
-            self.write_rows(run, "transfers", &series.transfers)?;
-            self.write_rows(run, "delays", &series.delays)?;
-        }
-        self.write_summary(results)
+    /// Saves a run's time series. Do this before the summary lists the run.
+    pub fn save_series(&self, run: &Run, series: &Series) -> Result<(), FolderError> {
+        self.write_rows(run, "link", &series.link)?;
+        self.write_rows(run, "flows", &series.flows)?;
+        self.write_rows(run, "probes", &series.probes)?;
+        self.write_rows(run, "transfers", &series.transfers)?;
+        self.write_rows(run, "delays", &series.delays)
     }
 
     /// A run's time series. One that has no file is empty.
@@ -135,7 +135,8 @@ impl Folder {
         }
     }
 
-    fn write_summary(&self, results: &Results) -> Result<(), FolderError> {
+    /// Saves `summary.json`.
+    pub fn save_summary(&self, results: &Results) -> Result<(), FolderError> {
         self.write(self.path.join(SUMMARY), || {
             Ok((serde_json::to_string_pretty(results)? + "\n").into_bytes())
         })

@@ -17,12 +17,16 @@ const FULL_UTILISATION: f64 = 0.9;
 pub(super) fn judge(scenario: &Scenario, flows: &[Flow], seen: &Observation) -> (bool, Vec<String>) {
     let mut court =
         Court { scenario, flows, seen, faults: seen.faults.clone(), cautions: seen.cautions.clone() };
-    for (direction, port, link) in
-        [(Direction::Forward, "link", &seen.link), (Direction::Reverse, "reverse", &seen.reverse)]
+    let names = scenario.bottlenecks().into_iter().enumerate();
+    let forward = names.map(|(position, (name, _))| {
+        (Direction::Forward, position, name, seen.links.get(name).unwrap_or(&seen.link))
+    });
+    for (direction, position, port, link) in
+        forward.chain([(Direction::Reverse, 0, "reverse", &seen.reverse)])
     {
         court.hear_router(port, link);
         court.hear_controller(port);
-        court.hear_traffic(direction, port, link);
+        court.hear_traffic(direction, position, port, link);
     }
     court.hear_transfers();
     (court.faults.is_empty(), [court.faults, court.cautions].concat())
@@ -100,10 +104,20 @@ impl Court<'_> {
         }
     }
 
-    fn hear_traffic(&mut self, direction: Direction, port: &str, link: &Statistics) {
+    fn hear_traffic(&mut self, direction: Direction, position: usize, port: &str, link: &Statistics) {
         let warmup = self.scenario.warmup();
-        let measured = || self.flows.iter().filter(|flow| flow.direction == direction && flow.stop > warmup);
-        let uses_ecn = |group: usize| self.scenario.flows[group].ecn == Some(true);
+        let crosses: Vec<_> = self
+            .scenario
+            .flows
+            .iter()
+            .map(|group| self.scenario.path_of(group).contains(&position))
+            .collect();
+        let measured = || {
+            self.flows
+                .iter()
+                .filter(|flow| flow.direction == direction && crosses[flow.group] && flow.stop > warmup)
+        };
+        let uses_ecn = |group: usize| crosses[group] && self.scenario.flows[group].ecn == Some(true);
         // The probes of those groups are ECN-capable too, as are any in flight when the warm-up ends.
         let probes = self.seen.series.probes.iter();
         let ecn_probes =

@@ -5,7 +5,10 @@ mod estimate;
 mod folder;
 mod judge;
 mod label;
+mod merged;
 mod observation;
+
+use std::collections::{BTreeMap, HashMap};
 
 use narrows_router::Statistics;
 use serde::{Deserialize, Serialize};
@@ -14,9 +17,11 @@ use serde_json::{Map, Value};
 pub use estimate::{CaseSummary, Estimate};
 pub use folder::{Folder, FolderError, write_atomically};
 pub use label::labels;
+pub use merged::Merged;
 pub use observation::{DelayPercentile, FlowSample, Observation, Probe, Series, Transfer};
 
 use crate::scenario::{Direction, Plan};
+use crate::sweep::Shard;
 
 /// The version of the layout that this release writes.
 const FORMAT: u32 = 1;
@@ -28,7 +33,7 @@ const FORMAT: u32 = 1;
 pub struct Results {
     /// The version of this layout.
     pub format: u32,
-    /// What made the runs, such as `lab`.
+    /// What made the runs, `lab` or `sim`.
     pub engine: String,
     /// The scenario's name.
     pub name: String,
@@ -40,6 +45,9 @@ pub struct Results {
     pub fingerprint: String,
     /// How many runs there will be when the sweep is done.
     pub planned_runs: usize,
+    /// The slice of those that belongs here, if not all do.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub shard: Option<Shard>,
     /// The runs that have finished, in order.
     pub runs: Vec<Run>,
     /// Each case, over its runs.
@@ -61,15 +69,25 @@ impl Results {
         }
     }
 
-    /// Adds the next run.
-    pub fn push(&mut self, run: Run) {
-        let settings = run.settings.clone();
-        self.runs.push(run);
-        let summary = CaseSummary::of(&self.runs_with(&settings));
-        match self.cases.iter_mut().find(|case| case.settings == settings) {
-            Some(case) => *case = summary,
-            None => self.cases.push(summary),
+    /// Adds runs, each in its place, and sums the cases up again.
+    pub fn extend(&mut self, runs: impl IntoIterator<Item = Run>) {
+        self.runs.extend(runs);
+        self.runs.sort_by_key(|run| run.number);
+        let (mut places, mut cases) = (HashMap::new(), Vec::<Vec<&Run>>::new());
+        for run in &self.runs {
+            let place = *places.entry(&run.settings).or_insert(cases.len());
+            cases.resize_with(cases.len().max(place + 1), Vec::new);
+            cases[place].push(run);
         }
+        self.cases = cases.iter().map(|runs| CaseSummary::of(runs)).collect();
+    }
+
+    /// Whether it has every run of its shard.
+    pub fn is_complete(&self) -> bool {
+        self.runs.len()
+            >= (1..=self.planned_runs)
+                .filter(|&number| self.shard.is_none_or(|shard| shard.has(number)))
+                .count()
     }
 
     /// The runs of one case.
@@ -101,8 +119,11 @@ pub struct Run {
     pub goodput_mbit_s: f64,
     /// Jain's index of the goodputs of the long forward TCP flows, if there are several.
     pub jain_index: Option<f64>,
-    /// The bottleneck.
+    /// The bottleneck, or the first of several.
     pub link: Statistics,
+    /// Each of the scenario's `links`, if it has them.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub links: BTreeMap<String, Statistics>,
     /// The way back.
     pub reverse: Statistics,
     /// Each entry of the scenario's `flows`.
@@ -113,6 +134,14 @@ pub struct Run {
     pub scenario: Value,
     /// What it ran on.
     pub host: Host,
+}
+
+impl Run {
+    /// What the time series call the forward links, in the scenario's order.
+    pub fn link_names(&self) -> Vec<&str> {
+        let named = self.scenario["links"].as_object().filter(|links| !links.is_empty());
+        named.map_or_else(|| vec!["link"], |links| links.keys().map(String::as_str).collect())
+    }
 }
 
 /// What a run ran on.

@@ -1,9 +1,12 @@
 //! What an engine saw in one run, before it is summed up or judged.
 
+use std::collections::BTreeMap;
+
 use narrows_router::{Sample, Statistics};
 use serde::{Deserialize, Serialize};
 
 use super::Host;
+use crate::scenario::Scenario;
 
 /// Everything that one run gave.
 #[derive(Clone, Debug, Default)]
@@ -11,8 +14,10 @@ use super::Host;
 pub struct Observation {
     /// What it ran on.
     pub host: Host,
-    /// The bottleneck, after the warm-up.
+    /// The bottleneck, or the first of several, after the warm-up.
     pub link: Statistics,
+    /// Each of the scenario's `links`, if it has them.
+    pub links: BTreeMap<String, Statistics>,
     /// The way back.
     pub reverse: Statistics,
     /// For each flow, the payload received in order after the warm-up.
@@ -27,11 +32,21 @@ pub struct Observation {
     pub cautions: Vec<String>,
 }
 
+impl Observation {
+    /// Takes the statistics of each forward link, and then of the way back.
+    pub(crate) fn set_links(&mut self, scenario: &Scenario, mut statistics: Vec<Statistics>) {
+        self.reverse = statistics.pop().unwrap_or_default();
+        self.link = statistics.first().cloned().unwrap_or_default();
+        let names = scenario.links.iter().flat_map(|links| &links.0).map(|(name, _)| name.clone());
+        self.links = names.zip(statistics).collect();
+    }
+}
+
 /// A run's time series, warm-up included. Each is a CSV file.
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Series {
-    /// The links, once a period. Their ports are `link` and `reverse`.
+    /// The links, once a period. Their ports are `link`, or the names in `links`, and `reverse`.
     pub link: Vec<Sample>,
     /// The flows that are running, a few times a second.
     pub flows: Vec<FlowSample>,
@@ -41,6 +56,14 @@ pub struct Series {
     pub transfers: Vec<Transfer>,
     /// The distribution of the bottleneck's queueing delay after the warm-up.
     pub delays: Vec<DelayPercentile>,
+}
+
+impl Series {
+    /// A probe that may still have been on its way at `end_s` is not a lost one.
+    pub(crate) fn forget_unsettled_probes(&mut self, end_s: f64) {
+        let longest_s = self.probes.iter().filter_map(|probe| probe.rtt_ms).fold(100.0, f64::max) / 1e3;
+        self.probes.retain(|probe| probe.rtt_ms.is_some() || probe.time_s < end_s - 2.0 * longest_s);
+    }
 }
 
 /// One flow over one interval.

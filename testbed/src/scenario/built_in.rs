@@ -19,9 +19,18 @@ macro_rules! built_in {
 /// All of them. The first is the one that runs when none is named.
 pub const BUILT_IN: &[BuiltIn] = built_in![
     "compare",
+    "park-1",
     "park-2",
     "park-3",
+    "hammouri-stability",
+    "hammouri-convergence",
+    "liu-large-capacity",
+    "liu-large-delay",
+    "liu-averaged",
     "liu-udp-burst",
+    "liu-xi",
+    "liu-highspeed-scalable",
+    "liu-six-routers",
     "rfc7928-single-flow",
     "rfc7928-initial-window",
     "rfc7928-udp-flood",

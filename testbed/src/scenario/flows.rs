@@ -73,6 +73,19 @@ pub enum Direction {
     Reverse,
 }
 
+/// What marks do to a simulated sender whose window is at its smallest.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum SmallWindow {
+    /// It falls silent until its timer fires, for twice as long each time.
+    #[default]
+    #[serde(alias = "ns-2")]
+    Ns2,
+    /// It goes on sending.
+    Linux,
+}
+
 /// Flows that are alike.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
@@ -102,6 +115,14 @@ pub struct Group {
     pub pause: Option<Span>,
     /// TCP's initial window, in packets.
     pub initial_window: Option<u16>,
+    /// Those of the scenario's `links` that their data crosses, in order. By default, all.
+    pub path: Option<Vec<String>>,
+    /// The rate of each sender's own link.
+    pub access: Option<Rate>,
+    /// In the simulator: whether the receiver acknowledges only every second segment.
+    pub delayed_ack: Option<bool>,
+    /// In the simulator: what marks do to the smallest windows.
+    pub small_window: Option<SmallWindow>,
 }
 
 /// What a flow sends.
@@ -134,6 +155,13 @@ pub struct Flow {
     pub stop: Span,
 }
 
+impl Flow {
+    /// False if it ran so briefly that it may fairly not have connected.
+    pub(crate) fn had_time_to_connect(&self) -> bool {
+        self.stop.seconds() - self.start.seconds() > 1.0 + 3.0 * self.rtt.seconds()
+    }
+}
+
 impl Group {
     /// What each of these flows sends.
     pub fn traffic(&self) -> Traffic {
@@ -164,9 +192,12 @@ impl Group {
                 (1..16).contains(&name.len()) && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
             SettingError::unless(is_name, "tcp", "must name a congestion control, such as reno or cubic")?;
         }
-        for (key, is_set) in
-            [("size", self.size.is_some()), ("initial_window", self.initial_window.is_some())]
-        {
+        for (key, is_set) in [
+            ("size", self.size.is_some()),
+            ("initial_window", self.initial_window.is_some()),
+            ("delayed_ack", self.delayed_ack.is_some()),
+            ("small_window", self.small_window.is_some()),
+        ] {
             SettingError::unless(!is_set || self.tcp.is_some(), key, "is only for TCP")?;
         }
         SettingError::unless(self.initial_window != Some(0), "initial_window", "must be at least 1")?;
@@ -176,6 +207,9 @@ impl Group {
             "pause",
             "needs a `size` beside it",
         )?;
+        let fits =
+            self.udp.zip(self.access).is_none_or(|(rate, access)| rate.bytes_per_s() <= access.bytes_per_s());
+        SettingError::unless(fits, "access", "must be at least the `udp` rate")?;
         if self.size.is_some() {
             self.pause.get_or_insert_default();
         }
@@ -192,7 +226,7 @@ impl Group {
         SettingError::unless(start.high < stop.low, "stop", format!("must be after `start` ({start})"))?;
         self.name.get_or_insert_with(|| format!("{} {position}", self.tcp.as_deref().unwrap_or("udp")));
         self.count.get_or_insert(1);
-        self.ecn.get_or_insert(false);
+        self.ecn.get_or_insert(self.tcp.as_deref() == Some("dctcp"));
         self.direction.get_or_insert_default();
         Ok(())
     }

@@ -2,18 +2,31 @@
 
 mod built_in;
 mod flows;
+mod links;
 mod plan;
 
-use narrows_aqm::units::{Size, Span};
+use std::time::Duration;
+
+use narrows_aqm::units::Span;
 use narrows_aqm::{LinkConfig, SettingError};
+use narrows_router::Ports;
 use serde::{Deserialize, Serialize};
 
 pub use built_in::{BUILT_IN, BuiltIn};
-pub use flows::{Direction, Flow, Group, Spread, Traffic};
+pub use flows::{Direction, Flow, Group, SmallWindow, Spread, Traffic};
 pub use plan::{Case, Overrides, Plan};
 
 const DEFAULT_DURATION: Span = Span::from_millis(60_000);
 const DEFAULT_RTT: Span = Span::from_millis(100);
+const LONGEST_RUN_S: f64 = 1e6;
+/// Ethernet, IPv4, and TCP with timestamps, as Linux sends them. An ACK is just this long.
+pub(crate) const TCP_HEADERS_BYTES: u32 = 66;
+pub(crate) const UDP_HEADERS_BYTES: u32 = 42;
+/// An ICMP echo that holds a number.
+pub(crate) const PROBE_BYTES: u16 = 50;
+const SHORTEST_PROBE_INTERVAL_S: f64 = 0.05;
+/// On a slow link, probes are rarer, so that they take no more than this share of it.
+const PROBE_SHARE_OF_LINK: f64 = 0.002;
 const MOST_GROUPS: usize = 200;
 const MOST_FLOWS: u64 = 100_000;
 
@@ -32,12 +45,17 @@ pub struct Scenario {
     pub seed: Option<u64>,
     /// How many runs to make, each with the next seed.
     pub repeats: Option<u32>,
-    /// The bottleneck.
+    /// The bottleneck or, if there are `links`, the settings that they share.
+    #[serde(default)]
     pub link: LinkConfig,
+    /// Several bottlenecks, by name.
+    pub links: Option<Ports>,
     /// The way back.
     pub reverse: Option<LinkConfig>,
     /// The traffic.
     pub flows: Vec<Group>,
+    /// Whether a latency probe goes along each group's path. By default it does.
+    pub probe: Option<bool>,
     /// [`Plan`] takes this key out first. It is here so that a misspelling of it gets a suggestion.
     #[serde(default, skip_serializing)]
     vary: Option<()>,
@@ -65,29 +83,20 @@ impl Scenario {
         flows::draw(&self.flows, self.duration(), seed)
     }
 
-    /// The link in one direction.
-    pub fn link_in(&self, direction: Direction) -> LinkConfig {
-        match direction {
-            Direction::Forward => self.link.clone(),
-            Direction::Reverse => self.reverse.clone().unwrap_or_default(),
-        }
-    }
-
-    /// The forward and reverse delays that make up a round trip.
-    pub fn one_way_delays(&self, rtt: Span) -> [Span; 2] {
-        self.fixed_delays().unwrap_or([Span::from_seconds(rtt.seconds() / 2.0); 2])
-    }
-
-    /// The links' own delays, if either has one.
-    fn fixed_delays(&self) -> Option<[Span; 2]> {
-        let delays = [self.link.delay, self.reverse.as_ref().and_then(|link| link.delay)];
-        delays.iter().any(Option::is_some).then(|| delays.map(Option::unwrap_or_default))
+    /// The time between probes, if there are any.
+    pub(crate) fn probe_interval(&self) -> Option<Duration> {
+        let links = self.bottlenecks().into_iter().map(|(_, link)| link).chain(&self.reverse);
+        let slowest = links.filter_map(LinkConfig::nominal_bytes_per_s).fold(f64::INFINITY, f64::min);
+        let interval_s =
+            (f64::from(PROBE_BYTES) / (PROBE_SHARE_OF_LINK * slowest)).max(SHORTEST_PROBE_INTERVAL_S);
+        (self.probe != Some(false)).then(|| Duration::from_secs_f64(interval_s))
     }
 
     /// Checks the settings and fills in the defaults. Traces have been loaded.
     fn complete(&mut self) -> Result<(), SettingError> {
         let (duration, warmup) = (self.duration(), self.warmup());
         SettingError::unless(duration.seconds() >= 1.0, "duration", "must be at least 1s")?;
+        SettingError::unless(duration.seconds() <= LONGEST_RUN_S, "duration", "must be at most 1000000s")?;
         SettingError::unless(
             warmup < duration,
             "warmup",
@@ -97,30 +106,16 @@ impl Scenario {
         self.seed.get_or_insert(1);
         SettingError::unless(*self.repeats.get_or_insert(1) > 0, "repeats", "must be at least 1")?;
 
-        let has_reverse_flows = self.flows.iter().any(|group| group.direction == Some(Direction::Reverse));
-        if has_reverse_flows && self.reverse.is_none() {
-            self.reverse.insert(self.link.clone()).delay = None;
-        }
-        if let Some(reverse) = &mut self.reverse {
-            reverse.packet.get_or_insert(Size::from_bytes(self.link.packet_bytes()));
-        }
+        self.spread_link_settings()?;
         self.complete_flows()?;
-        self.link = self.complete_link(Direction::Forward).map_err(|error| error.under("link"))?;
-        if self.reverse.is_some() {
-            self.reverse =
-                Some(self.complete_link(Direction::Reverse).map_err(|error| error.under("reverse"))?);
-        }
-        Ok(())
+        self.complete_links()
     }
 
     fn complete_flows(&mut self) -> Result<(), SettingError> {
-        let fixed_rtt =
-            self.fixed_delays().map(|[out, back]| Span::from_seconds(out.seconds() + back.seconds()));
         let duration = self.duration();
-        for (position, group) in self.flows.iter_mut().enumerate() {
-            let agrees = group.rtt.zip(fixed_rtt).is_none_or(|(rtt, fixed)| rtt == fixed.into());
-            SettingError::unless(agrees, "rtt", "differs from the links' `delay`; give one or the other")
-                .and_then(|()| group.complete(position, duration, fixed_rtt.unwrap_or(DEFAULT_RTT)))
+        for position in 0..self.flows.len() {
+            self.check_way(&self.flows[position])
+                .and_then(|default_rtt| self.flows[position].complete(position, duration, default_rtt))
                 .map_err(|error| error.under(&position.to_string()).under("flows"))?;
         }
         let rule = format!("must list from 1 to {MOST_GROUPS} groups");
@@ -135,58 +130,5 @@ impl Scenario {
     /// The flows of all the groups.
     pub fn flow_count(&self) -> u64 {
         self.flows.iter().map(|group| u64::from(group.count.unwrap_or(1))).sum()
-    }
-
-    fn complete_link(&self, direction: Direction) -> Result<LinkConfig, SettingError> {
-        let mut link = self.link_in(direction);
-        SettingError::unless(
-            link.delay_rules.is_none(),
-            "delay_rules",
-            "are for `narrows run`; here, give each flow an `rtt`",
-        )?;
-        let is_used =
-            direction == Direction::Forward || self.flows.iter().any(|group| group.sends(direction));
-        let has_rate = link.rate.is_some() || link.trace.is_some();
-        SettingError::unless(
-            has_rate || !is_used,
-            "rate",
-            "is needed, or a `trace`: without one there is no bottleneck",
-        )?;
-
-        let rtts = || self.flows.iter().filter_map(|group| group.rtt);
-        let shortest =
-            self.one_way_delays(rtts().map(|rtt| rtt.low).min().unwrap_or_default())[direction as usize];
-        let rule = format!("must be at most the shortest one-way delay, {shortest}");
-        SettingError::unless(link.jitter.unwrap_or_default() <= shortest, "jitter", rule)?;
-        if has_rate {
-            let expect = link.expect.get_or_insert_default();
-            expect.flows.get_or_insert(self.fewest_bulk_flows(direction));
-            let senders = self.flows.iter().filter(|group| group.tcp.is_some() && group.sends(direction));
-            let longest = senders.filter_map(|group| group.rtt).map(|rtt| rtt.high).max();
-            expect.rtt.get_or_insert(longest.unwrap_or(DEFAULT_RTT).max(Span::from_millis(1)));
-        }
-        // The flows supply the delay, which jitter needs.
-        let delay = link.delay.replace(shortest);
-        let mut effective = link.effective()?;
-        effective.delay = delay;
-        Ok(effective)
-    }
-
-    /// The fewest long TCP flows that run at once after the warm-up, leaving out times with none.
-    fn fewest_bulk_flows(&self, direction: Direction) -> u32 {
-        let bulk =
-            self.flows.iter().filter(|group| group.traffic() == Traffic::Bulk && group.sends(direction));
-        let spans: Vec<_> =
-            bulk.filter_map(|group| Some((group.start?.high..group.stop?.low, group.count?))).collect();
-        let changes =
-            spans.iter().flat_map(|(span, _)| [span.start, span.end]).map(|time| time.max(self.warmup()));
-        let running_at =
-            |time| spans.iter().filter(|(span, _)| span.contains(&time)).map(|(_, count)| count).sum::<u32>();
-        changes
-            .filter(|&time| time < self.duration())
-            .map(running_at)
-            .filter(|&count| count > 0)
-            .min()
-            .unwrap_or(1)
     }
 }

@@ -1,5 +1,7 @@
 //! A scenario file, expanded into one scenario for each combination of its `vary`.
 
+use std::collections::HashSet;
+
 use narrows_aqm::SettingError;
 use narrows_aqm::algorithm::AqmConfig;
 use narrows_router::yaml::{Document, FileError};
@@ -8,6 +10,8 @@ use serde_json::{Map, Value};
 use super::Scenario;
 
 const MOST_RUNS: usize = 10_000;
+/// Under `vary`, this lists sets of keys that change together.
+const TOGETHER_KEY: &str = "together";
 const AQM_KEY: &str = "link.aqm";
 
 /// Changes to a scenario from outside its file.
@@ -68,7 +72,7 @@ impl Plan {
                         let Some(inner) = key.strip_prefix(&format!("{varied}.")) else { continue };
                         values.iter_mut().try_for_each(|varied_value| varied_value.set(inner, &value))?;
                     }
-                    fixed.push((key, value));
+                    fixed.push((key.clone(), value));
                 }
             }
         }
@@ -81,18 +85,19 @@ impl Plan {
         let count = axes.iter().try_fold(1usize, |count, (_, values)| count.checked_mul(values.len()));
         let count = count.filter(|&count| count <= MOST_RUNS).ok_or_else(too_many)?;
 
-        let mut cases: Vec<Case> = Vec::new();
+        let (mut cases, mut seen) = (Vec::new(), HashSet::new());
         for number in 0..count {
-            let chosen = combination(&axes, number);
+            let mut chosen = combination(&axes, number)?;
+            chosen.retain(|(key, _)| fixed.iter().all(|(set, _)| set != key));
             let settings: Map<_, _> =
-                chosen.iter().map(|&(key, value)| (key.clone(), value.to_json())).collect();
-            if cases.iter().any(|case| case.settings == settings) {
+                chosen.iter().map(|(key, value)| (key.clone(), value.to_json())).collect();
+            if !seen.insert(settings.clone()) {
                 return Err(refuse(
                     "vary",
                     "lists a value twice; use `repeats` to run a case again".to_owned(),
                 ));
             }
-            let changes = chosen.into_iter().chain(fixed.iter().map(|(key, value)| (*key, value)));
+            let changes = chosen.iter().chain(&fixed).map(|(key, value)| (key, value));
             cases.push(Case {
                 settings,
                 scenario: scenario_with(base.clone(), changes.collect(), &engine_check)?,
@@ -123,21 +128,24 @@ impl Plan {
         for Case { settings, scenario } in &self.cases {
             // Keys that are not set are left out, so that a later release's new keys change nothing.
             narrows_router::yaml::to_json(&(settings, scenario)).to_string().bytes().for_each(&mut add);
-            let traces =
-                scenario.reverse.iter().chain([&scenario.link]).filter_map(|link| link.trace.as_ref());
+            let forward = scenario.bottlenecks().into_iter().map(|(_, link)| link);
+            let traces = scenario.reverse.iter().chain(forward).filter_map(|link| link.trace.as_ref());
             traces.flat_map(|trace| trace.times_ms()).flat_map(|time| time.to_le_bytes()).for_each(&mut add);
         }
         format!("{hash:016x}")
     }
 }
 
-fn combination(axes: &[Axis], mut number: usize) -> Vec<(&String, &Document)> {
+fn combination(axes: &[Axis], mut number: usize) -> Result<Vec<(String, Document)>, FileError> {
     let mut chosen = Vec::new();
     for (key, values) in axes.iter().rev() {
-        chosen.insert(0, (key, &values[number % values.len()]));
+        let value = &values[number % values.len()];
+        let settings =
+            if key == TOGETHER_KEY { value.entries(key)? } else { vec![(key.clone(), value.clone())] };
+        chosen.splice(0..0, settings);
         number /= values.len();
     }
-    chosen
+    Ok(chosen)
 }
 
 fn scenario_with(
@@ -151,6 +159,9 @@ fn scenario_with(
     let mut scenario: Scenario = document.deserialize()?;
     document.load_trace(&mut scenario.link, &["link"])?;
     scenario.reverse.iter_mut().try_for_each(|link| document.load_trace(link, &["reverse"]))?;
+    for (name, link) in scenario.links.iter_mut().flat_map(|links| &mut links.0) {
+        document.load_trace(link, &["links", name])?;
+    }
     scenario.complete().and_then(|()| engine_check(&scenario)).map_err(|error| document.locate(&error))?;
     Ok(scenario)
 }

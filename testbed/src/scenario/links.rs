@@ -1,0 +1,254 @@
+//! A scenario's links, and each group's way through them.
+
+use narrows_aqm::units::{Size, Span};
+use narrows_aqm::{LinkConfig, SettingError};
+
+use super::{DEFAULT_RTT, Direction, Group, Scenario, Traffic};
+
+const MOST_LINKS: usize = 64;
+
+impl Scenario {
+    /// The forward links with their names: those of `links`, or else `link` alone.
+    pub fn bottlenecks(&self) -> Vec<(&str, &LinkConfig)> {
+        match &self.links {
+            Some(links) => links.0.iter().map(|(name, link)| (name.as_str(), link)).collect(),
+            None => vec![("link", &self.link)],
+        }
+    }
+
+    /// The positions among [`bottlenecks`](Self::bottlenecks) that a group's forward packets cross, in order.
+    pub fn path_of(&self, group: &Group) -> Vec<usize> {
+        let all = self.bottlenecks();
+        match &group.path {
+            Some(names) => {
+                names.iter().filter_map(|name| all.iter().position(|(known, _)| known == name)).collect()
+            }
+            None => (0..all.len()).collect(),
+        }
+    }
+
+    /// The first forward link, or the way back.
+    pub fn link_in(&self, direction: Direction) -> LinkConfig {
+        match direction {
+            Direction::Forward => self.bottlenecks().first().map_or(&self.link, |(_, link)| link).clone(),
+            Direction::Reverse => {
+                let mut reverse = self.reverse.clone().unwrap_or_default();
+                reverse.packet = reverse.packet.or(self.link.packet);
+                reverse
+            }
+        }
+    }
+
+    /// The forward and reverse delays that make up a round trip.
+    pub fn one_way_delays(&self, rtt: Span) -> [Span; 2] {
+        self.fixed_delays().unwrap_or([Span::from_seconds(rtt.seconds() / 2.0); 2])
+    }
+
+    /// What one of a group's full packets counts for on its first link.
+    pub(crate) fn wire_bytes(&self, group: &Group) -> f64 {
+        let overhead = match group.direction.unwrap_or_default() {
+            Direction::Forward => {
+                self.path_of(group).first().and_then(|&first| self.bottlenecks()[first].1.overhead)
+            }
+            Direction::Reverse => self.reverse.as_ref().and_then(|link| link.overhead),
+        };
+        (self.link.packet_bytes() + overhead.unwrap_or_default().bytes()) as f64
+    }
+
+    /// The forward links, then `reverse`, each with the part of the flows' delay that must be its own.
+    pub(crate) fn links_with_own_delays(&self) -> Vec<(String, LinkConfig)> {
+        let forward = self.bottlenecks().into_iter().map(|(name, link)| (name.to_owned(), link.clone()));
+        let all = forward.chain([("reverse".to_owned(), self.link_in(Direction::Reverse))]);
+        all.map(|(name, mut link)| {
+            link.delay = Some(own_delay(&link));
+            (name, link)
+        })
+        .collect()
+    }
+
+    /// The rest of a flow's delay, forward and back.
+    pub(crate) fn delays_beyond_links(&self, group: &Group, rtt: Span) -> [Span; 2] {
+        let in_links = [self.path_delay(group), self.reverse.as_ref().map(own_delay).unwrap_or_default()];
+        let whole = self.one_way_delays(rtt);
+        [0, 1].map(|way| Span::from_seconds((whole[way].seconds() - in_links[way].seconds()).max(0.0)))
+    }
+
+    fn path_delay(&self, group: &Group) -> Span {
+        let all = self.bottlenecks();
+        Span::from_seconds(
+            self.path_of(group).into_iter().map(|position| own_delay(all[position].1).seconds()).sum(),
+        )
+    }
+
+    /// The delays of `link` and `reverse`, if either has one.
+    fn fixed_delays(&self) -> Option<[Span; 2]> {
+        let delays = [self.link.delay, self.reverse.as_ref().and_then(|link| link.delay)];
+        delays.iter().any(Option::is_some).then(|| delays.map(Option::unwrap_or_default))
+    }
+
+    /// Gives each link what it inherits. Afterwards, if there are `links`, `link` holds only the packet size.
+    pub(super) fn spread_link_settings(&mut self) -> Result<(), SettingError> {
+        let has_reverse_flows = self.flows.iter().any(|group| group.direction == Some(Direction::Reverse));
+        let Some(links) = &mut self.links else {
+            if has_reverse_flows && self.reverse.is_none() {
+                self.reverse.insert(self.link.clone()).delay = None;
+            }
+            if let Some(reverse) = &mut self.reverse {
+                reverse.packet.get_or_insert(Size::from_bytes(self.link.packet_bytes()));
+            }
+            return Ok(());
+        };
+        let rule = "cannot be used with `reverse`, or flows that go that way; give those a link and a `path` of their own";
+        SettingError::unless(!has_reverse_flows && self.reverse.is_none(), "links", rule)?;
+        SettingError::unless(
+            (1..=MOST_LINKS).contains(&links.0.len()),
+            "links",
+            format!("must name from 1 to {MOST_LINKS} links"),
+        )?;
+        let shared = std::mem::take(&mut self.link);
+        for (name, link) in &mut links.0 {
+            *link = link.with_defaults_from(&shared);
+            let packet = *self.link.packet.get_or_insert(Size::from_bytes(link.packet_bytes()));
+            let is_same = *link.packet.get_or_insert(packet) == packet;
+            let agrees =
+                SettingError::unless(is_same, "packet", format!("must be {packet}, as on the first link"));
+            check_name(name)
+                .and(agrees.map_err(|error| error.under(name)))
+                .map_err(|error| error.under("links"))?;
+        }
+        Ok(())
+    }
+
+    /// Checks a group's `path` and `rtt` against the links, and gives its default round trip.
+    pub(super) fn check_way(&self, group: &Group) -> Result<Span, SettingError> {
+        let names: Vec<_> = self.bottlenecks().into_iter().map(|(name, _)| name).collect();
+        SettingError::unless(
+            group.path.is_none() || self.links.is_some(),
+            "path",
+            "needs `links` to choose from",
+        )?;
+        SettingError::unless(
+            group.path.as_ref().is_none_or(|path| !path.is_empty()),
+            "path",
+            "must name at least one link",
+        )?;
+        let path = group.path.as_deref().unwrap_or_default();
+        for (position, name) in path.iter().enumerate() {
+            let shown = name.escape_debug();
+            let rule = format!("there is no link `{shown}`; choose from: {}", names.join(", "));
+            SettingError::unless(names.contains(&name.as_str()), "path", rule)?;
+            SettingError::unless(!path[..position].contains(name), "path", format!("names `{shown}` twice"))?;
+        }
+        if let Some([out, back]) = self.fixed_delays() {
+            let fixed = Span::from_seconds(out.seconds() + back.seconds());
+            let agrees = group.rtt.is_none_or(|rtt| rtt == fixed.into());
+            return SettingError::unless(
+                agrees,
+                "rtt",
+                "differs from the links' `delay`; give one or the other",
+            )
+            .map(|()| fixed);
+        }
+        let least = Span::from_seconds(if self.links.is_some() {
+            2.0 * self.path_delay(group).seconds()
+        } else {
+            0.0
+        });
+        let rule = format!("must be at least {least}, which is twice the delay of the links on its path");
+        SettingError::unless(group.rtt.is_none_or(|rtt| rtt.low >= least), "rtt", rule)?;
+        Ok(if least.nanos() > 0 { least } else { DEFAULT_RTT })
+    }
+
+    /// Checks the links, and designs each for the flows that cross it.
+    pub(super) fn complete_links(&mut self) -> Result<(), SettingError> {
+        let rtts = self.flows.iter().filter_map(|group| group.rtt);
+        let shortest = self.one_way_delays(rtts.map(|rtt| rtt.low).min().unwrap_or_default());
+        let senders = |direction, position: usize| -> Vec<&Group> {
+            self.flows
+                .iter()
+                .filter(|group| group.sends(direction) && self.path_of(group).contains(&position))
+                .collect()
+        };
+        if let Some(mut links) = self.links.clone() {
+            for (position, (name, link)) in links.0.iter_mut().enumerate() {
+                *link = self
+                    .completed(link, &senders(Direction::Forward, position), true, own_delay(link))
+                    .map_err(|error| error.under(name).under("links"))?;
+            }
+            self.links = Some(links);
+            return Ok(());
+        }
+        let forward = self.completed(&self.link, &senders(Direction::Forward, 0), true, shortest[0]);
+        let back = senders(Direction::Reverse, 0);
+        let reverse =
+            self.reverse.as_ref().map(|link| self.completed(link, &back, !back.is_empty(), shortest[1]));
+        self.link = forward.map_err(|error| error.under("link"))?;
+        self.reverse = reverse.transpose().map_err(|error| error.under("reverse"))?;
+        Ok(())
+    }
+
+    fn completed(
+        &self,
+        link: &LinkConfig,
+        senders: &[&Group],
+        needs_rate: bool,
+        shortest: Span,
+    ) -> Result<LinkConfig, SettingError> {
+        let (mut link, rule) = (link.clone(), "are for `narrows run`; here, give each flow an `rtt`");
+        SettingError::unless(link.delay_rules.is_none(), "delay_rules", rule)?;
+        let has_rate = link.rate.is_some() || link.trace.is_some();
+        SettingError::unless(
+            has_rate || !needs_rate,
+            "rate",
+            "is needed, or a `trace`: without one there is no bottleneck",
+        )?;
+        let rule = format!("must be at most the shortest one-way delay, {shortest}");
+        SettingError::unless(link.jitter.unwrap_or_default() <= shortest, "jitter", rule)?;
+        if has_rate {
+            let expect = link.expect.get_or_insert_default();
+            expect.flows.get_or_insert(self.fewest_bulk_flows(senders));
+            let longest = senders
+                .iter()
+                .filter(|group| group.tcp.is_some())
+                .filter_map(|group| group.rtt)
+                .map(|rtt| rtt.high)
+                .max();
+            expect.rtt.get_or_insert(longest.unwrap_or(DEFAULT_RTT).max(Span::from_millis(1)));
+        }
+        // The flows supply the delay, which jitter needs.
+        let delay = link.delay.replace(shortest);
+        let mut effective = link.effective()?;
+        effective.delay = delay;
+        Ok(effective)
+    }
+
+    /// The fewest long TCP flows that run at once after the warm-up, leaving out times with none.
+    fn fewest_bulk_flows(&self, senders: &[&Group]) -> u32 {
+        let bulk = senders.iter().filter(|group| group.traffic() == Traffic::Bulk);
+        let spans: Vec<_> =
+            bulk.filter_map(|group| Some((group.start?.high..group.stop?.low, group.count?))).collect();
+        let changes =
+            spans.iter().flat_map(|(span, _)| [span.start, span.end]).map(|time| time.max(self.warmup()));
+        let running_at =
+            |time| spans.iter().filter(|(span, _)| span.contains(&time)).map(|(_, count)| count).sum::<u32>();
+        changes
+            .filter(|&time| time < self.duration())
+            .map(running_at)
+            .filter(|&count| count > 0)
+            .min()
+            .unwrap_or(1)
+    }
+}
+
+/// Its `delay`, or else just enough for its jitter.
+fn own_delay(link: &LinkConfig) -> Span {
+    link.delay.or(link.jitter).unwrap_or_default()
+}
+
+/// A name goes into dotted keys and CSV files.
+fn check_name(name: &str) -> Result<(), SettingError> {
+    let is_plain = name.starts_with(|c: char| c.is_ascii_alphanumeric())
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c));
+    let rule = "is not a link's name: up to 32 letters, digits, `-` and `_`, and not `reverse`";
+    SettingError::unless(is_plain && name.len() <= 32 && name != "reverse", name, rule)
+}

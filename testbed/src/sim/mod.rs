@@ -1,0 +1,113 @@
+//! The engine that sends modelled traffic through the router's own links, in virtual time.
+
+mod agenda;
+mod host;
+mod network;
+mod packet;
+mod records;
+mod tcp;
+mod world;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use narrows_aqm::units::QueueLength;
+use narrows_aqm::{Instant, SettingError};
+
+use crate::results::{FolderError, Host, Observation};
+use crate::scenario::Scenario;
+use crate::sweep::Engine;
+use tcp::Law;
+use world::World;
+
+/// A run looks up this often, to report progress or to stop.
+const EVENTS_PER_STEP: u32 = 1 << 18;
+/// Headers take 66 bytes.
+const SMALLEST_PACKET_BYTES: u64 = 100;
+/// In buffers and in flight. Each takes about 50 bytes.
+const MOST_PACKETS: f64 = 2e7;
+
+/// Why the simulator cannot go on.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant's message says what it is")]
+pub enum SimError {
+    #[error("interrupted")]
+    Interrupted,
+    #[error(transparent)]
+    Setting(#[from] SettingError),
+    #[error(transparent)]
+    Folder(#[from] FolderError),
+}
+
+/// The simulator. A run depends on nothing but its scenario and its seed.
+#[derive(Debug, Default)]
+pub struct Simulator {
+    interrupted: Arc<AtomicBool>,
+}
+
+impl Simulator {
+    /// What results call this engine.
+    pub const ENGINE: &str = "sim";
+
+    /// A run ends early once `interrupted` is set.
+    pub fn new(interrupted: Arc<AtomicBool>) -> Self {
+        Self { interrupted }
+    }
+
+    /// Refuses what is not modelled.
+    pub fn check(scenario: &Scenario) -> Result<(), SettingError> {
+        for (position, group) in scenario.flows.iter().enumerate() {
+            if let Some(name) = group.tcp.as_deref().filter(|name| Law::named(name).is_none()) {
+                let rule = format!(
+                    "`{name}` is not modelled; use one of {}, or run it with `narrows lab`",
+                    Law::NAMES.join(", ")
+                );
+                return Err(SettingError::new("tcp", rule).under(&position.to_string()).under("flows"));
+            }
+        }
+        let packet_bytes = scenario.link.packet_bytes();
+        let rule = format!("must be at least {SMALLEST_PACKET_BYTES}B in the simulator");
+        SettingError::unless(packet_bytes >= SMALLEST_PACKET_BYTES, "packet", rule)
+            .map_err(|error| error.under("link"))?;
+
+        let longest_rtt_s = scenario
+            .flows
+            .iter()
+            .filter_map(|group| group.rtt)
+            .map(|rtt| rtt.high.seconds())
+            .fold(0.0, f64::max);
+        let held = scenario.links_with_own_delays().into_iter().map(|(_, link)| {
+            let pps = link.peak_bytes_per_s().unwrap_or(0.0) / packet_bytes as f64;
+            pps * longest_rtt_s
+                + link.buffer.unwrap_or(QueueLength::Packets(0.0)).packets(pps, packet_bytes as f64)
+        });
+        let rule =
+            "could hold over the simulator's limit of 20 million packets; lower the rate, `buffer` or `rtt`";
+        SettingError::unless(held.sum::<f64>() <= MOST_PACKETS, "link", rule)
+    }
+}
+
+impl Engine for Simulator {
+    type Error = SimError;
+
+    fn run(
+        &self,
+        scenario: &Scenario,
+        seed: u64,
+        progress: &(dyn Fn(Duration) + Sync),
+    ) -> Result<Observation, SimError> {
+        Self::check(scenario)?;
+        let flows = scenario.draw_flows(seed);
+        let mut world = World::new(scenario, &flows, seed)?;
+        while !self.interrupted.load(Ordering::Relaxed) {
+            let Some(now) = world.advance(EVENTS_PER_STEP) else {
+                let host = Host { narrows: env!("CARGO_PKG_VERSION").to_owned(), ..Host::default() };
+                return Ok(Observation { host, ..world.finish() });
+            };
+            progress(now.since(Instant::ZERO));
+        }
+        Err(SimError::Interrupted)
+    }
+}

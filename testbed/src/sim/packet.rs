@@ -1,0 +1,83 @@
+//! A simulated packet.
+
+use std::net::Ipv4Addr;
+
+use narrows_aqm::Packet;
+use narrows_aqm::rules::FlowKey;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Kind {
+    /// A TCP segment. Number 0 is the SYN.
+    #[default]
+    Segment,
+    /// It acknowledges everything up to and including its number.
+    Ack,
+    Datagram,
+    /// Its `flow` is a group.
+    Probe,
+    ProbeReply,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Ecn {
+    #[default]
+    NotCapable,
+    Capable,
+    Marked,
+}
+
+impl Ecn {
+    pub fn capable_if(is_capable: bool) -> Self {
+        if is_capable { Self::Capable } else { Self::NotCapable }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct SimPacket {
+    pub number: u64,
+    pub flow: u32,
+    /// Which of a flow's short transfers it belongs to.
+    pub connection: u16,
+    pub len_bytes: u16,
+    pub kind: Kind,
+    pub ecn: Ecn,
+    /// CWR on a segment, and ECE on an ACK.
+    pub has_flag: bool,
+    /// The links that it has entered.
+    pub hops: u8,
+}
+
+impl SimPacket {
+    /// Whether it goes against its flow's data.
+    pub fn is_answer(&self) -> bool {
+        matches!(self.kind, Kind::Ack | Kind::ProbeReply)
+    }
+}
+
+impl Packet for SimPacket {
+    #[inline]
+    fn len_bytes(&self) -> u32 {
+        self.len_bytes.into()
+    }
+
+    #[inline]
+    fn mark(&mut self) -> bool {
+        if self.ecn == Ecn::Capable {
+            self.ecn = Ecn::Marked;
+        }
+        self.ecn == Ecn::Marked
+    }
+
+    /// Each flow has a pair of addresses, and each connection a port.
+    fn flow(&self) -> Option<FlowKey> {
+        let (protocol, ports) = match self.kind {
+            Kind::Segment | Kind::Ack => (6, Some([self.connection; 2])),
+            Kind::Datagram => (17, Some([9; 2])),
+            Kind::Probe | Kind::ProbeReply => (1, None),
+        };
+        let mut ends =
+            [0xf000_0000, 0xf100_0000].map(|network: u32| Ipv4Addr::from_bits(network | self.flow).into());
+        ends.rotate_left(self.is_answer().into());
+        Some(FlowKey { source: ends[0], destination: ends[1], protocol, ports })
+    }
+}

@@ -1,0 +1,344 @@
+//! The sending end: RFC 5681, 6582, 3042 and 3168, with ns-2's choices where they leave room.
+
+use narrows_aqm::Instant;
+
+use super::Law;
+use super::timeout::Timeout;
+
+const DUPLICATE_THRESHOLD: u64 = 3;
+/// So that a window cannot fill the memory.
+const LARGEST_WINDOW: f64 = 1e6;
+/// The least that Linux keeps after a mark.
+const LINUX_LEAST_WINDOW: f64 = 2.0;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Settings {
+    pub law: Law,
+    pub initial_window: f64,
+    /// Whether a mark can take the window below one, and so silence the sender until its timer fires.
+    pub can_fall_silent: bool,
+    /// The number of the last segment.
+    pub last: u64,
+}
+
+/// Why the window last shrank.
+#[derive(Clone, Copy, PartialEq)]
+enum Cause {
+    Settled,
+    Mark,
+    Loss,
+    Timeout,
+}
+
+/// A segment's number, and whether it carries CWR.
+pub(crate) type Segment = (u64, bool);
+
+pub(crate) struct Sender {
+    settings: Settings,
+    pub window: f64,
+    threshold: f64,
+    /// What duplicate ACKs have added to the window during recovery.
+    inflation: u64,
+    /// Segments below this are acknowledged. Segment 0 is the SYN.
+    unacked: u64,
+    next: u64,
+    highest_sent: u64,
+    /// What had been sent when the window last shrank. Signals about that data do not shrink it again.
+    recover: u64,
+    cause: Cause,
+    duplicates: u64,
+    has_seen_partial_ack: bool,
+    owes_cwr: bool,
+    /// Whether the last mark found a window of one.
+    was_marked_at_one: bool,
+    /// One segment at a time is timed, and never one that is sent twice.
+    timed: Option<(u64, Instant)>,
+    timeout: Timeout,
+    pub deadline: Option<Instant>,
+    pub smoothed_rtt_s: Option<f64>,
+    pub least_rtt_s: Option<f64>,
+}
+
+impl Sender {
+    /// Sends the SYN.
+    pub fn connect(now: Instant, settings: Settings, mut send: impl FnMut(Segment)) -> Self {
+        let timeout = Timeout::new();
+        send((0, false));
+        Self {
+            settings,
+            window: 1.0,
+            threshold: LARGEST_WINDOW,
+            inflation: 0,
+            unacked: 0,
+            next: 1,
+            highest_sent: 0,
+            recover: 0,
+            cause: Cause::Settled,
+            duplicates: 0,
+            has_seen_partial_ack: false,
+            owes_cwr: false,
+            was_marked_at_one: false,
+            timed: Some((0, now)),
+            deadline: Some(timeout.after(now)),
+            timeout,
+            smoothed_rtt_s: None,
+            least_rtt_s: None,
+        }
+    }
+
+    /// `may_grow` is false while something other than the window holds the sender back.
+    #[inline]
+    pub fn acknowledge(
+        &mut self,
+        now: Instant,
+        (number, is_echo): (u64, bool),
+        may_grow: bool,
+        send: &mut impl FnMut(Segment),
+    ) {
+        let segments = (number + 1).saturating_sub(self.unacked);
+        self.settings.law.note_ack(number, segments as f64, is_echo, self.highest_sent);
+        if is_echo && (number > self.recover || self.cause == Cause::Timeout) {
+            self.on_mark();
+        }
+        if segments > 0 {
+            (self.unacked, self.next) = (number + 1, self.next.max(number + 1));
+            if self.cause == Cause::Loss && number < self.recover {
+                self.on_partial_ack(now, segments, send);
+            } else {
+                self.on_full_ack(now, segments, is_echo, may_grow);
+            }
+        } else if number + 1 == self.unacked && self.unacked <= self.highest_sent {
+            self.on_duplicate(now, send);
+        } else {
+            return;
+        }
+        match self.duplicates {
+            0 => self.send_window(now, u64::MAX, send),
+            DUPLICATE_THRESHOLD.. => self.send_window(now, 2, send),
+            _ => {}
+        }
+    }
+
+    fn on_mark(&mut self) {
+        (self.recover, self.cause) = (self.highest_sent, Cause::Mark);
+        // RFC 3168, section 6.1.2: at a window of one, the timer takes over, and backs off.
+        let is_at_one = self.settings.can_fall_silent && self.window <= 1.0;
+        if is_at_one && self.was_marked_at_one {
+            self.timeout.back_off();
+        }
+        self.was_marked_at_one = is_at_one;
+        let least = if self.settings.can_fall_silent { 0.0 } else { LINUX_LEAST_WINDOW.min(self.window) };
+        self.shrink(true);
+        self.window = self.window.max(least);
+    }
+
+    fn shrink(&mut self, is_mark: bool) {
+        self.window = self.settings.law.shrunk(self.window + self.inflation as f64, is_mark);
+        (self.threshold, self.owes_cwr) = (self.window.floor().max(2.0), true);
+    }
+
+    #[inline]
+    fn on_full_ack(&mut self, now: Instant, segments: u64, is_echo: bool, may_grow: bool) {
+        if self.inflation > 0 && self.cause == Cause::Loss {
+            self.cause = Cause::Settled;
+        }
+        (self.inflation, self.duplicates, self.has_seen_partial_ack) = (0, 0, false);
+        self.was_marked_at_one &= is_echo;
+        if let Some((_, sent_at)) = self.timed.take_if(|&mut (number, _)| number < self.unacked) {
+            if !self.was_marked_at_one {
+                self.timeout.end_back_off();
+            }
+            self.timeout.measure(sent_at, now);
+            let rtt_s = now.nanos_since(sent_at) as f64 * 1e-9;
+            self.smoothed_rtt_s = Some(self.smoothed_rtt_s.map_or(rtt_s, |mean| mean + (rtt_s - mean) / 8.0));
+            self.least_rtt_s = Some(self.least_rtt_s.map_or(rtt_s, |least| least.min(rtt_s)));
+        }
+        self.deadline = (self.unacked <= self.settings.last).then(|| self.timeout.after(now));
+        if self.unacked == 1 {
+            // RFC 5681, section 3.1: one segment, if the SYN was lost.
+            self.window = if self.cause == Cause::Timeout { 1.0 } else { self.settings.initial_window };
+        } else if is_echo || !may_grow || self.window >= LARGEST_WINDOW {
+        } else if self.window < self.threshold {
+            self.window += 1.0;
+        } else {
+            self.window = self.settings.law.grown(
+                self.window,
+                segments as f64,
+                now,
+                self.smoothed_rtt_s.unwrap_or_default(),
+            );
+        }
+    }
+
+    /// RFC 6582, section 3.2. Only the first restarts the timer, so a long run of losses ends in a timeout.
+    fn on_partial_ack(&mut self, now: Instant, segments: u64, send: &mut impl FnMut(Segment)) {
+        if !std::mem::replace(&mut self.has_seen_partial_ack, true) {
+            self.deadline = Some(self.timeout.after(now));
+        }
+        self.window = (self.window - segments.saturating_sub(self.inflation) as f64).max(1.0);
+        self.inflation = self.inflation.saturating_sub(segments) + 1;
+        if self.timed.take_if(|&mut (number, _)| number < self.unacked).is_some() {
+            self.timeout.end_back_off();
+        }
+        self.transmit(now, self.unacked, send);
+    }
+
+    fn on_duplicate(&mut self, now: Instant, send: &mut impl FnMut(Segment)) {
+        self.duplicates += 1;
+        if self.duplicates < DUPLICATE_THRESHOLD {
+            // Limited transmit.
+            if self.next <= self.settings.last
+                && (self.next + 1 - self.unacked) as f64 <= self.window + self.duplicates as f64
+            {
+                self.next += 1;
+                self.transmit(now, self.next - 1, send);
+            }
+        } else if self.duplicates > DUPLICATE_THRESHOLD {
+            self.inflation += u64::from(self.cause == Cause::Loss);
+        } else {
+            let is_new_loss = self.unacked > self.recover + 1 || self.unacked == 1;
+            if is_new_loss {
+                self.recover = self.highest_sent;
+                self.shrink(false);
+            }
+            // A loss in a window that has already shrunk for a mark is only repaired.
+            if is_new_loss || self.cause == Cause::Mark {
+                (self.cause, self.inflation, self.timed) = (Cause::Loss, DUPLICATE_THRESHOLD, None);
+                self.deadline = Some(self.timeout.after(now));
+                self.transmit(now, self.unacked, send);
+            }
+        }
+    }
+
+    /// The timer has fired.
+    pub fn expire(&mut self, now: Instant, send: &mut impl FnMut(Segment)) {
+        (self.inflation, self.duplicates, self.has_seen_partial_ack) = (0, 0, false);
+        // With nothing in flight, the sender has only been waiting out a mark.
+        if self.unacked <= self.highest_sent {
+            self.timeout.back_off();
+            if self.cause != Cause::Mark {
+                self.window = self.window.max(1.0);
+                self.shrink(false);
+            }
+        }
+        self.settings.law.note_timeout();
+        (self.window, self.owes_cwr, self.cause, self.recover) =
+            (1.0, true, Cause::Timeout, self.highest_sent);
+        (self.next, self.timed, self.deadline) = (self.unacked, None, Some(self.timeout.after(now)));
+        self.send_window(now, 1, send);
+    }
+
+    #[inline]
+    fn send_window(&mut self, now: Instant, most: u64, send: &mut impl FnMut(Segment)) {
+        let end = (self.unacked + self.window as u64 + self.inflation).min(self.next.saturating_add(most));
+        while self.next < end && self.next <= self.settings.last {
+            self.next += 1;
+            self.transmit(now, self.next - 1, send);
+        }
+    }
+
+    #[inline]
+    fn transmit(&mut self, now: Instant, number: u64, send: &mut impl FnMut(Segment)) {
+        if number > self.highest_sent {
+            if self.unacked > self.highest_sent {
+                self.deadline = Some(self.timeout.after(now));
+            }
+            self.highest_sent = number;
+            self.timed.get_or_insert((number, now));
+        }
+        send((number, std::mem::take(&mut self.owes_cwr)));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::VecDeque;
+    use std::time::Duration;
+
+    use super::*;
+    use crate::sim::packet::{Ecn, SimPacket};
+    use crate::sim::tcp::Receiver;
+
+    /// Runs one flow over a 100 ms path with no queue, and gives each segment sent, with its time in ms.
+    /// `fate` gives `None` for a loss, or whether the segment is marked.
+    fn trace(
+        law: &str,
+        can_fall_silent: bool,
+        seconds: u64,
+        mut fate: impl FnMut(u64) -> Option<bool>,
+    ) -> Vec<(u64, u64)> {
+        let law = Law::named(law).unwrap();
+        let settings = Settings { law, initial_window: 2.0, can_fall_silent, last: u64::MAX - 1 };
+        let (mut receiver, mut acks, mut sent) =
+            (Receiver::new(law.counts_marks(), false), VecDeque::new(), Vec::new());
+        let (mut now, mut outbox) = (Instant::ZERO, Vec::new());
+        let mut sender = Sender::connect(now, settings, |segment| outbox.push(segment));
+        while now.as_nanos() < seconds * 1_000_000_000 {
+            for (number, has_flag) in outbox.drain(..) {
+                sent.push((now.as_nanos() / 1_000_000, number));
+                let Some(is_marked) = fate(number) else { continue };
+                let ecn = if is_marked && number > 0 { Ecn::Marked } else { Ecn::Capable };
+                let segment = SimPacket { number, has_flag, ecn, ..SimPacket::default() };
+                receiver
+                    .receive(now, &segment, |ack| acks.push_back((now + Duration::from_millis(100), ack)));
+            }
+            let (deadline, mut send) = (sender.deadline.unwrap(), |segment| outbox.push(segment));
+            let ack = acks.pop_front_if(|(at, _)| *at <= deadline);
+            now = ack.map_or(deadline, |(at, _)| at);
+            match ack {
+                Some((_, ack)) => sender.acknowledge(now, ack, true, &mut send),
+                None => sender.expire(now, &mut send),
+            }
+        }
+        sent
+    }
+
+    fn gaps_ms(sent: &[(u64, u64)]) -> Vec<u64> {
+        sent.windows(2).map(|pair| pair[1].0 - pair[0].0).filter(|&gap| gap > 0).collect()
+    }
+
+    fn losing_once(mut numbers: Vec<u64>) -> impl FnMut(u64) -> Option<bool> {
+        move |number| numbers.extract_if(.., |lost| *lost == number).next().is_none().then_some(false)
+    }
+
+    #[test]
+    fn with_every_packet_marked_the_waits_double_as_in_ns2_or_the_window_stays_at_two() {
+        let gaps = gaps_ms(&trace("reno", true, 12, |number| Some(number % 10 == 0 || number > 100)));
+        assert!(gaps.windows(4).any(|run| run == [300, 500, 900, 1700]), "{gaps:?}");
+        assert_eq!(trace("reno", false, 6, |_| Some(true)).len(), 1 + 2 * 59);
+    }
+
+    #[test]
+    fn three_losses_in_a_window_are_repaired_one_a_round_trip_with_one_halving() {
+        // Slow start sends segments 15 to 30 at 400 ms.
+        let sent = trace("reno", true, 2, losing_once(vec![20, 23, 26]));
+        let times_of = |wanted| {
+            sent.iter().filter(|&&(_, number)| number == wanted).map(|&(ms, _)| ms).collect::<Vec<_>>()
+        };
+        assert_eq!([20, 23, 26].map(times_of), [[400, 500], [400, 600], [400, 700]]);
+        // The window was 21 at the loss, and grows by one a round trip from 10.5 at 800 ms.
+        assert!((11..=13).contains(&sent.iter().filter(|&&(ms, _)| ms == 1000).count()));
+    }
+
+    #[test]
+    fn timeouts_back_off_to_a_minute() {
+        let gaps = gaps_ms(&trace("reno", true, 250, |_| None));
+        assert_eq!(gaps, [3000, 6000, 12_000, 24_000, 48_000, 60_000, 60_000]);
+    }
+
+    #[test]
+    fn each_law_has_the_response_function_of_its_paper() {
+        // Mean windows at one mark in so many segments. Reno's is 1.22/√p, CUBIC's is in table 1 of RFC 9438,
+        // and HighSpeed's in table 3 of RFC 3649. Scalable's is 0.01/(p·ln(8/7)).
+        for (law, period, expected) in [
+            ("reno", 10_000, 122.0),
+            ("cubic", 10_000, 187.0),
+            ("highspeed", 10_000, 263.0),
+            ("scalable", 5000, 374.0),
+        ] {
+            let sent = trace(law, true, 400, |number| Some(number % period == 300));
+            let window = sent.iter().filter(|&&(ms, _)| ms >= 200_000).count() as f64 / 2000.0;
+            assert!((window / expected - 1.0).abs() < 0.1, "{law}: {window}");
+        }
+    }
+}

@@ -1,0 +1,287 @@
+//! One run: the events, and what each does.
+
+use std::time::Duration;
+
+use narrows_aqm::{Instant, SettingError};
+
+use super::agenda::{Agenda, Alarm};
+use super::host::{Host, Outbox};
+use super::network::{Hop, Network};
+use super::packet::{Ecn, Kind, SimPacket};
+use super::records::Records;
+use crate::results::Observation;
+use crate::scenario::{Direction, Flow, Group, PROBE_BYTES, Scenario, Traffic};
+
+/// For a law that has no period of its own.
+const SAMPLE_PERIOD: Duration = Duration::from_millis(10);
+/// A sender does not grow its window while more than this waits for its access link, much as in Linux.
+const ACCESS_BACKLOG_PACKETS: f64 = 16.0;
+
+#[derive(Clone, Copy)]
+enum Event {
+    /// A packet has crossed its sender's access link.
+    Launch(SimPacket),
+    Arrive(SimPacket),
+    Wake(u32),
+    RunLaw(usize),
+    SampleLink(usize),
+    SampleFlows,
+    Probe,
+    EndWarmup,
+}
+
+/// Where the packets of a flow, or of a group's probe, go. Data is first in each pair, and answers second.
+#[derive(Clone, Copy)]
+struct Route {
+    group: usize,
+    /// The propagation that is not the links' own.
+    delays: [Duration; 2],
+}
+
+struct Endpoint {
+    host: Host,
+    route: Route,
+    alarm: Alarm,
+    /// The access link's nanoseconds for a byte, and when it is next free.
+    access: Option<(f64, Instant)>,
+}
+
+pub(super) struct World<'a> {
+    scenario: &'a Scenario,
+    flows: &'a [Flow],
+    agenda: Agenda<Event>,
+    network: Network,
+    /// By group: the links that its data crosses, and those that its answers cross.
+    paths: Vec<[Vec<usize>; 2]>,
+    endpoints: Vec<Endpoint>,
+    probe_routes: Vec<Route>,
+    outbox: Outbox,
+    records: Records<'a>,
+    received_in_warmup: Vec<u64>,
+    end: Instant,
+}
+
+impl<'a> World<'a> {
+    pub fn new(scenario: &'a Scenario, flows: &'a [Flow], seed: u64) -> Result<Self, SettingError> {
+        let links = scenario.links_with_own_delays();
+        let stream = |position: usize| seed.wrapping_mul(links.len() as u64).wrapping_add(position as u64);
+        let hops = links
+            .iter()
+            .enumerate()
+            .map(|(position, (name, config))| Hop::new(name, config, stream(position)));
+        let network = Network { hops: hops.collect::<Result<_, _>>()?, wakings: Agenda::new() };
+        let path = |group: &Group| {
+            let ways = [scenario.path_of(group), vec![links.len() - 1]];
+            oriented(group.direction.unwrap_or_default(), ways)
+        };
+        let route = |group: usize, rtt| {
+            let delays =
+                scenario.delays_beyond_links(&scenario.flows[group], rtt).map(|delay| delay.duration());
+            Route { group, delays: oriented(scenario.flows[group].direction.unwrap_or_default(), delays) }
+        };
+        let endpoint = |(index, flow): (usize, &Flow)| Endpoint {
+            host: Host::new(index, flow, scenario),
+            route: route(flow.group, flow.rtt),
+            alarm: Alarm::default(),
+            access: scenario.flows[flow.group].access.map(|rate| (1e9 / rate.bytes_per_s(), Instant::ZERO)),
+        };
+        let groups = scenario.flows.iter().enumerate();
+        let mut world = Self {
+            scenario,
+            flows,
+            agenda: Agenda::new(),
+            network,
+            paths: scenario.flows.iter().map(path).collect(),
+            endpoints: flows.iter().enumerate().map(endpoint).collect(),
+            probe_routes: groups
+                .map(|(position, group)| route(position, group.rtt.unwrap_or_default().at(0.5)))
+                .collect(),
+            outbox: Outbox::default(),
+            records: Records::new(scenario, flows),
+            received_in_warmup: Vec::new(),
+            end: Instant::ZERO + scenario.duration().duration(),
+        };
+        world.agenda.add(Instant::ZERO + scenario.warmup().duration(), Event::EndWarmup);
+        for (hop, (_, config)) in links.iter().enumerate() {
+            world.repeat(Instant::ZERO, Event::RunLaw(hop));
+            if config.nominal_bytes_per_s().is_some() {
+                world.repeat(Instant::ZERO, Event::SampleLink(hop));
+            }
+        }
+        world.repeat(Instant::ZERO, Event::SampleFlows);
+        world.repeat(Instant::ZERO, Event::Probe);
+        (0..flows.len()).for_each(|flow| world.settle(Instant::ZERO, flow));
+        Ok(world)
+    }
+
+    /// Handles up to `most_events`, and gives the time reached; `None` once the run is over.
+    pub fn advance(&mut self, most_events: u32) -> Option<Instant> {
+        let (mut now, never) = (Instant::ZERO, Instant::from_nanos(u64::MAX));
+        for _ in 0..most_events {
+            let (link_due, event_due) =
+                (self.network.wakings.next_time().unwrap_or(never), self.agenda.next_time().unwrap_or(never));
+            now = link_due.min(event_due);
+            if now > self.end {
+                return None;
+            } else if link_due <= event_due {
+                let hop = self.network.wakings.take_next()?;
+                self.drain(now, hop);
+            } else {
+                let event = self.agenda.take_next()?;
+                self.handle(now, event);
+            }
+        }
+        Some(now)
+    }
+
+    #[inline]
+    fn handle(&mut self, now: Instant, event: Event) {
+        match event {
+            Event::Launch(packet) => return self.forward(now, packet),
+            Event::Arrive(packet) => return self.arrive(now, packet),
+            Event::Wake(flow) => {
+                let Endpoint { host, alarm, .. } = &mut self.endpoints[flow as usize];
+                alarm.ring(now);
+                host.wake(now, &mut self.outbox);
+                return self.settle(now, flow as usize);
+            }
+            Event::RunLaw(hop) => self.network.hops[hop].run_law(now),
+            Event::SampleLink(hop) => self.records.seen.series.link.push(self.network.hops[hop].sample(now)),
+            Event::SampleFlows => {
+                self.records.sample_flows(now, self.endpoints.iter().map(|endpoint| &endpoint.host))
+            }
+            Event::Probe => {
+                let (number, group) = self.records.begin_probe(now);
+                let (ecn, kind) =
+                    (Ecn::capable_if(self.scenario.flows[group].ecn == Some(true)), Kind::Probe);
+                self.forward(
+                    now,
+                    SimPacket {
+                        number,
+                        flow: group as u32,
+                        len_bytes: PROBE_BYTES,
+                        kind,
+                        ecn,
+                        ..SimPacket::default()
+                    },
+                );
+            }
+            Event::EndWarmup => {
+                self.network.hops.iter_mut().for_each(|hop| hop.restart_statistics(now));
+                self.received_in_warmup =
+                    self.endpoints.iter().map(|endpoint| endpoint.host.received_bytes).collect();
+            }
+        }
+        self.repeat(now, event);
+    }
+
+    /// Puts a periodic event on the agenda again. The last sample comes at the very end.
+    fn repeat(&mut self, now: Instant, event: Event) {
+        let period = |hop: usize| self.network.hops[hop].period();
+        let to_end = |interval: Duration| Some((now + interval).min(self.end)).filter(|_| now < self.end);
+        let next = match event {
+            Event::RunLaw(hop) => period(hop).map(|period| now + period),
+            Event::SampleLink(hop) => {
+                to_end(self.records.link_interval(period(hop).unwrap_or(SAMPLE_PERIOD)))
+            }
+            Event::SampleFlows => to_end(self.records.flow_interval()),
+            Event::Probe => self.records.probe_interval().map(|interval| now + interval),
+            _ => None,
+        };
+        next.into_iter().for_each(|at| self.agenda.add(at, event));
+    }
+
+    #[inline]
+    fn arrive(&mut self, now: Instant, packet: SimPacket) {
+        match packet.kind {
+            Kind::Probe => self.forward(now, SimPacket { kind: Kind::ProbeReply, hops: 0, ..packet }),
+            Kind::ProbeReply => self.records.end_probe(now, packet.number),
+            _ => {
+                let Endpoint { host, access, .. } = &mut self.endpoints[packet.flow as usize];
+                let may_grow = access.is_none_or(|(ns_per_byte, free_at)| {
+                    free_at.nanos_since(now) as f64
+                        <= ACCESS_BACKLOG_PACKETS * self.scenario.link.packet_bytes() as f64 * ns_per_byte
+                });
+                host.receive(now, &packet, may_grow, &mut self.outbox);
+                self.settle(now, packet.flow as usize);
+            }
+        }
+    }
+
+    /// Sends what a flow has put in the outbox, and sets its alarm.
+    #[inline]
+    fn settle(&mut self, now: Instant, flow: usize) {
+        for position in 0..self.outbox.packets.len() {
+            let packet = self.outbox.packets[position];
+            match &mut self.endpoints[flow].access {
+                Some((ns_per_byte, free_at)) if !packet.is_answer() => {
+                    *free_at = now.max(*free_at)
+                        + Duration::from_nanos((f64::from(packet.len_bytes) * *ns_per_byte).round() as u64);
+                    self.agenda.add(*free_at, Event::Launch(packet));
+                }
+                _ => self.forward(now, packet),
+            }
+        }
+        self.outbox.packets.clear();
+        if let Some(began) = self.outbox.finished.take() {
+            self.records.end_transfer(flow, began, now, true);
+        }
+        let Endpoint { host, alarm, .. } = &mut self.endpoints[flow];
+        if let Some(at) = alarm.cover(host.deadline()) {
+            self.agenda.add(at, Event::Wake(flow as u32));
+        }
+    }
+
+    /// Takes a packet to its next link or, after the last, on its way to its host.
+    #[inline]
+    fn forward(&mut self, now: Instant, packet: SimPacket) {
+        let route = match packet.kind {
+            Kind::Probe | Kind::ProbeReply => &self.probe_routes[packet.flow as usize],
+            _ => &self.endpoints[packet.flow as usize].route,
+        };
+        let way = usize::from(packet.is_answer());
+        match self.paths[route.group][way].get(usize::from(packet.hops)) {
+            Some(&hop) => {
+                self.network.enter(now, hop, SimPacket { hops: packet.hops + 1, ..packet });
+                self.drain(now, hop);
+            }
+            None => self.agenda.add(now + route.delays[way], Event::Arrive(packet)),
+        }
+    }
+
+    fn drain(&mut self, now: Instant, hop: usize) {
+        while let Some(packet) = self.network.leave(now, hop) {
+            self.forward(now, packet);
+        }
+    }
+
+    pub fn finish(mut self) -> Observation {
+        for (index, (flow, Endpoint { host, .. })) in self.flows.iter().zip(&self.endpoints).enumerate() {
+            let (connection, is_long) = (host.connection(), flow.traffic == Traffic::Bulk);
+            if let Some((began, _)) = connection.filter(|_| !is_long) {
+                self.records.end_transfer(index, began, Instant::ZERO + flow.stop.duration(), false);
+            }
+            let least_rtt_s = connection.filter(|_| is_long).and_then(|(_, sender)| sender.least_rtt_s);
+            self.records.seen.least_rtt_ms.push(least_rtt_s.map(|rtt_s| (rtt_s * 1e9).round() / 1e6));
+            self.records.seen.received_bytes.push(host.received_bytes - self.received_in_warmup[index]);
+        }
+        let flows = self.flows.iter().zip(&self.endpoints);
+        let unstarted = flows.filter(|(flow, endpoint)| {
+            flow.traffic == Traffic::Bulk && flow.had_time_to_connect() && endpoint.host.received_bytes == 0
+        });
+        if let count @ 1.. = unstarted.count() {
+            self.records
+                .seen
+                .cautions
+                .push(format!("{count} long TCP flows never got going; their handshakes were dropped"));
+        }
+        let statistics = self.network.hops.iter_mut().map(|hop| hop.statistics(self.end)).collect();
+        self.records.seen.set_links(self.scenario, statistics);
+        self.records.finish()
+    }
+}
+
+/// Turns a forward and a reverse thing into the data's and the answers'.
+fn oriented<T>(direction: Direction, [forward, reverse]: [T; 2]) -> [T; 2] {
+    if direction == Direction::Forward { [forward, reverse] } else { [reverse, forward] }
+}

@@ -1,0 +1,231 @@
+//! The simulator, against ns-2, the papers and hand calculations.
+
+use std::collections::HashMap;
+
+use narrows_router::yaml::Document;
+use narrows_testbed::results::{Results, Run, Series};
+use narrows_testbed::scenario::{BUILT_IN, Overrides, Plan};
+use narrows_testbed::sim::Simulator;
+use narrows_testbed::sweep::{Engine, sweep};
+
+fn plan(text: &str) -> Result<Plan, String> {
+    let document = Document::parse("s.yaml", text);
+    document
+        .and_then(|document| Plan::new(&document, &Overrides::default(), Simulator::check))
+        .map_err(|error| error.to_string())
+}
+
+fn simulate_all(text: &str) -> Results {
+    let plan = plan(text).unwrap();
+    let mut results = Results::new(&plan, Simulator::ENGINE);
+    sweep(
+        &plan,
+        &Simulator::default(),
+        std::thread::available_parallelism().unwrap(),
+        &mut results,
+        None,
+        |_| {},
+    )
+    .unwrap();
+    results
+}
+
+fn simulate(text: &str) -> (Run, Series) {
+    let case = &plan(text).unwrap().cases[0];
+    Run::assess(1, case, 1, Simulator::default().run(&case.scenario, 1, &|_| {}).unwrap())
+}
+
+fn assert_near(actual: f64, expected: f64, share: f64) {
+    assert!((actual / expected - 1.0).abs() <= share, "{actual} is not within {share} of {expected}");
+}
+
+type Row = HashMap<String, String>;
+
+fn reference_rows(scenario: &str, kinds: &[&str]) -> Vec<Row> {
+    let mut reader = csv::Reader::from_reader(include_str!("fixtures/ns2-reference.csv").as_bytes());
+    let rows = reader.deserialize::<Row>().map(Result::unwrap);
+    rows.filter(|row| row["scenario"] == scenario && kinds.contains(&row["aqm"].as_str())).collect()
+}
+
+/// What is wrong with our figures for a row of ns-2's, if anything is.
+fn disagreement(row: &Row) -> Option<String> {
+    let fill = |template: &str| {
+        row.iter().fold(template.to_owned(), |text, (key, value)| text.replace(&format!("<{key}>"), value))
+    };
+    let number = |key: &str| row[key].parse::<f64>().unwrap();
+    let aqm = match row["aqm"].as_str() {
+        "red" => format!(
+            "red, min: <min_th>p, max: <max_th>p, max_p: <max_p>, weight: <weight>, gentle: {}",
+            row["gentle"] == "1"
+        ),
+        "pi" => format!("pi, target: <target>p, a: <a>, b: <b>, period: {}s", number("hz").recip()),
+        _ => "taildrop".to_owned(),
+    };
+    let results = simulate_all(&fill(&format!(
+        "{{ duration: <stop>s, warmup: <warm>s, repeats: 3, probe: false,
+           link: {{ rate: <mbps>mbit, packet: <size>B, buffer: <buffer>p, aqm: {{ kind: {aqm} }} }},
+           flows: [{{ tcp: reno, count: <n>, rtt: <rtt_lo>ms..<rtt_hi>ms, start: 0s..<spread>s, ecn: {} }}] }}",
+        row["ecn"] == "1"
+    )));
+    let figures = [
+        ("queue_mean_packets", "q_mean", 0.1, 3.0),
+        ("utilisation", "util", 0.0, 0.02),
+        ("drop_rate", "drop_rate", 0.25, 0.005),
+    ];
+    let mut line = fill("<queue>, ECN <ecn>, <n> flows:");
+    let mut agrees = true;
+    for (ours, theirs, share, least) in figures {
+        let (ours, theirs) = (results.cases[0].estimates[ours].mean, number(theirs));
+        agrees &= (ours - theirs).abs() <= f64::max(share * theirs, least);
+        line += &format!(" {ours:.4} against {theirs};");
+    }
+    println!("{line}");
+    (!agrees).then_some(line)
+}
+
+#[test]
+fn nine_in_ten_of_parks_rows_agree_with_ns2() {
+    let rows = reference_rows("park", &["droptail", "red", "pi"]);
+    let misses: Vec<_> = rows.iter().filter_map(disagreement).collect();
+    assert!(rows.len() == 40 && misses.len() <= 4, "{misses:#?}");
+}
+
+#[test]
+fn al_hammouris_stable_and_unstable_controllers_agree_with_ns2() {
+    let rows = reference_rows("hammouri", &["pi"]);
+    assert_eq!((rows.len(), rows.iter().filter_map(disagreement).collect()), (4, Vec::new()));
+}
+
+#[test]
+fn e_red_holds_its_utilisation_at_a_large_delay_with_a_steadier_queue_than_red() {
+    let source = BUILT_IN.iter().find(|scenario| scenario.name == "liu-large-delay").unwrap().source;
+    let [red, e_red] = &simulate_all(source).runs[..] else { panic!("there are two runs") };
+    assert_near(e_red.link.throughput_mbit_s, 0.95 * 300.0, 0.01);
+    assert!(e_red.link.queue_sd_packets < red.link.queue_sd_packets, "{red:?} {e_red:?}");
+}
+
+#[test]
+fn a_short_transfer_takes_the_time_worked_out_by_hand() {
+    // A 66-byte SYN, then windows of two and four packets of 1 ms each. The fifth is the third of its window,
+    // and reaches the receiver 50 ms after it has left.
+    let scenario = "{ duration: 2s, warmup: 0s, probe: false, link: { rate: 8mbit, packet: 1000B },
+                      flows: [{ tcp: reno, rtt: 100ms, size: 4670B, pause: 700ms }] }";
+    let (run, series) = simulate(scenario);
+    let seen: Vec<_> =
+        series.transfers.iter().map(|transfer| (transfer.finished, transfer.completion_ms)).collect();
+    assert_eq!(seen, [(true, 254.066), (true, 254.066), (false, 91.868)]);
+    assert_eq!((run.flows[0].received_bytes, run.link.sent, run.reverse.sent), (2 * 4670, 13, 13));
+}
+
+#[test]
+fn udp_the_probe_and_the_way_back_behave_as_set() {
+    let (run, _) = simulate(
+        "{ duration: 100s, warmup: 0s, link: { rate: 8mbit, packet: 1000B, loss: 10% }, reverse: { rate: 1mbit, buffer: 10p },
+           flows: [{ udp: 4mbit, rtt: 30ms, stop: 50s }, { udp: 2mbit, rtt: 80ms, direction: reverse, start: 60s }] }",
+    );
+    assert_near(run.flows[0].goodput_mbit_s.unwrap(), 4.0 * 0.9 * 0.958, 0.01);
+    assert_near(run.flows[1].goodput_mbit_s.unwrap(), 0.958, 0.01);
+    // The probe's 50 bytes take 0.05 ms out and 0.4 ms back.
+    assert_eq!([0, 1].map(|group| run.groups[group].probe.as_ref().unwrap().min_ms), [30.45, 80.45]);
+}
+
+#[test]
+fn delayed_acks_halve_the_acks() {
+    let (run, _) = simulate(
+        "{ duration: 20s, probe: false, link: { rate: 10mbit, aqm: pi }, flows: [{ tcp: reno, rtt: 20ms, ecn: true, delayed_ack: true }] }",
+    );
+    assert_near(run.reverse.sent as f64, run.link.sent as f64 / 2.0, 0.02);
+    assert!(run.link.utilisation.unwrap() > 0.9);
+}
+
+#[test]
+fn only_ns2s_senders_let_marks_hold_more_flows_than_the_path_has_packets() {
+    let results = simulate_all(
+        "{ duration: 100s, warmup: 50s, link: { rate: 10mbit, packet: 1000B, buffer: 100p, aqm: { kind: pi, target: 50p, kp: 0.0003, ki: 0.0004 } },
+           flows: [{ tcp: reno, count: 200, ecn: true, start: 0s..5s }], vary: { flows.0.small_window: [ns2, linux] } }",
+    );
+    let queues = [0, 1].map(|run| results.runs[run].link.queue_mean_packets);
+    assert!((queues[0] - 50.0).abs() < 5.0 && queues[1] > 80.0, "{queues:?}");
+}
+
+#[test]
+fn dctcp_fills_the_link_behind_a_shallow_step_where_reno_does_not() {
+    // Alizadeh et al. (2010): a threshold above a seventh of the path's 167 packets keeps the queue from emptying.
+    let results = simulate_all(
+        "{ duration: 60s, warmup: 30s, link: { rate: 100mbit, packet: 1500B, aqm: { kind: red, min: 30p, max: 5000p, max_p: 1, weight: 1 } },
+           flows: [{ count: 1, rtt: 20ms, ecn: true }], vary: { flows.0.tcp: [dctcp, reno] } }",
+    );
+    let [dctcp, reno] = [0, 1].map(|run| results.runs[run].link.utilisation.unwrap());
+    assert!(dctcp > 0.99 && reno < 0.95, "{dctcp} {reno}");
+}
+
+#[test]
+fn each_link_of_a_chain_carries_the_flows_whose_path_it_is_on() {
+    let (run, series) = simulate(
+        "duration: 30s\nlink: { buffer: 40p, aqm: pi }\n\
+         links: { wide: { rate: 20mbit, delay: 5ms }, narrow: { rate: 4mbit, aqm: taildrop }, aside: { rate: 30mbit } }\n\
+         flows:\n\
+         - { tcp: cubic, path: [wide, narrow], rtt: 30ms }\n\
+         - { udp: 6mbit, path: [aside, wide] }\n\
+         - { tcp: cubic, path: [aside], rtt: 20ms, access: 8mbit }\n",
+    );
+    for (name, expected) in [("narrow", 4.0), ("wide", 10.0), ("aside", 14.0)] {
+        assert_near(run.links[name].throughput_mbit_s, expected, 0.02);
+        let has_target =
+            series.link.iter().find(|sample| sample.port == name).unwrap().target_packets.is_some();
+        assert_eq!(has_target, name != "narrow");
+    }
+    assert_eq!(run.link, run.links["wide"]);
+    assert_near(run.groups[1].probe.as_ref().unwrap().min_ms, 10.0, 0.01);
+}
+
+#[test]
+fn the_series_do_not_grow_with_the_duration() {
+    let rows = |duration: &str| {
+        let (run, series) = simulate(&format!(
+            "{{ duration: {duration}, link: {{ rate: 200kbit }}, flows: [{{ tcp: reno, count: 20, size: 1B, rtt: 1ms }}] }}"
+        ));
+        assert!(
+            series.transfers.len() <= 100_020
+                && run.warnings.iter().any(|warning| warning.contains("only one in"))
+        );
+        [series.link.len(), series.flows.len(), series.probes.len()]
+    };
+    let (short, long) = (rows("4000s"), rows("10000s"));
+    assert!(short.iter().zip(long).all(|(&short, long)| long <= short + 20), "{short:?} {long:?}");
+}
+
+#[test]
+fn what_cannot_be_simulated_is_refused_by_name() {
+    let chain = |links: &str, flow: &str| {
+        format!("link: {{ rate: 1mbit }}\nlinks: {{ {links} }}\nflows: [{{ tcp: reno, {flow} }}]")
+    };
+    for (text, expected) in [
+        ("link: { rate: 1mbit }\nflows: [{ tcp: BBR }]".to_owned(), ":2: flows.0.tcp: `bbr` is not modelled"),
+        ("link: { rate: 1000gbit }\nflows: [{ tcp: reno }]".to_owned(), "limit of 20 million packets"),
+        (
+            "link: { rate: 1mbit, packet: 60B }\nflows: [{ tcp: reno }]".to_owned(),
+            "link.packet: must be at least 100B",
+        ),
+        ("link: { rate: 1mbit }\nflows: [{ tcp: reno, path: [a] }]".to_owned(), "path: needs `links`"),
+        (
+            "link: { rate: 1mbit }\nflows: [{ udp: 2mbit, access: 1mbit }]".to_owned(),
+            "access: must be at least",
+        ),
+        (
+            "link: { rate: 1mbit }\nflows: [{ tcp: reno }]\nvary: { together: [1] }".to_owned(),
+            "together: must give keys",
+        ),
+        (chain("a: , b: ", "path: [a, c]"), ":3: flows.0.path: there is no link `c`; choose from: a, b"),
+        (chain("a: ", "path: [a, a]"), "names `a` twice"),
+        (chain("a: ", "path: []"), "at least one link"),
+        (chain("a: { delay: 30ms }", "rtt: 50ms"), "rtt: must be at least 60ms"),
+        (chain("a: ", "direction: reverse"), "links: cannot be used with `reverse`"),
+        (chain("=a: ", ""), ":2: links.=a: is not a link's name"),
+        (chain("a: , b: { packet: 500B }", ""), "links.b.packet: must be 1514B"),
+        (chain("", ""), "links: must name from 1"),
+    ] {
+        let error = plan(&text).unwrap_err();
+        assert!(error.contains(expected), "{error}");
+    }
+}
