@@ -1,11 +1,13 @@
 //! The router's own links, joined into each flow's path.
 
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
 use std::time::Duration;
 
 use narrows_aqm::{ControlLoop, Instant, Link, LinkConfig, SettingError, Snapshot};
 use narrows_router::{LinkMeter, Sample, Statistics};
 
-use super::agenda::{Agenda, Alarm};
+use super::agenda::Alarm;
 use super::packet::{Ecn, SimPacket};
 
 /// One link, with its control loop and its meter.
@@ -65,7 +67,7 @@ impl Hop {
 pub(super) struct Network {
     pub hops: Vec<Hop>,
     /// When to look at a link again. Kept apart from the packets in flight, this heap stays tiny.
-    pub wakings: Agenda<usize>,
+    pub wakings: BinaryHeap<Reverse<(Instant, usize)>>,
 }
 
 impl Network {
@@ -86,7 +88,7 @@ impl Network {
         }
         alarm.ring(now);
         if let Some(at) = alarm.cover(link.next_deadline()) {
-            self.wakings.add(at, hop);
+            self.wakings.push(Reverse((at, hop)));
         }
         None
     }

@@ -1,5 +1,6 @@
 //! One run: the events, and what each does.
 
+use std::cmp::Reverse;
 use std::time::Duration;
 
 use narrows_aqm::{Instant, SettingError};
@@ -14,6 +15,8 @@ use crate::scenario::{Direction, Flow, Group, PROBE_BYTES, Scenario, Traffic};
 
 /// For a law that has no period of its own.
 const SAMPLE_PERIOD: Duration = Duration::from_millis(10);
+/// In one stretch of the agenda's wheel.
+const PACKETS_PER_STRETCH: f64 = 8.0;
 /// A sender does not grow its window while more than this waits for its access link, much as in Linux.
 const ACCESS_BACKLOG_PACKETS: f64 = 16.0;
 
@@ -40,7 +43,6 @@ struct Route {
 
 struct Endpoint {
     host: Host,
-    route: Route,
     alarm: Alarm,
     /// The access link's nanoseconds for a byte, and when it is next free.
     access: Option<(f64, Instant)>,
@@ -54,6 +56,8 @@ pub(super) struct World<'a> {
     /// By group: the links that its data crosses, and those that its answers cross.
     paths: Vec<[Vec<usize>; 2]>,
     endpoints: Vec<Endpoint>,
+    /// Apart from the endpoints, to stay in the cache.
+    routes: Vec<Route>,
     probe_routes: Vec<Route>,
     outbox: Outbox,
     records: Records<'a>,
@@ -69,7 +73,7 @@ impl<'a> World<'a> {
             .iter()
             .enumerate()
             .map(|(position, (name, config))| Hop::new(name, config, stream(position)));
-        let network = Network { hops: hops.collect::<Result<_, _>>()?, wakings: Agenda::new() };
+        let network = Network { hops: hops.collect::<Result<_, _>>()?, wakings: Default::default() };
         let path = |group: &Group| {
             let ways = [scenario.path_of(group), vec![links.len() - 1]];
             oriented(group.direction.unwrap_or_default(), ways)
@@ -81,18 +85,21 @@ impl<'a> World<'a> {
         };
         let endpoint = |(index, flow): (usize, &Flow)| Endpoint {
             host: Host::new(index, flow, scenario),
-            route: route(flow.group, flow.rtt),
             alarm: Alarm::default(),
             access: scenario.flows[flow.group].access.map(|rate| (1e9 / rate.bytes_per_s(), Instant::ZERO)),
         };
+        let bytes_per_s: f64 = links.iter().filter_map(|(_, link)| link.peak_bytes_per_s()).sum();
+        let total_pps = (bytes_per_s / scenario.link.packet_bytes() as f64).max(1.0);
+        let longest_rtt = flows.iter().map(|flow| flow.rtt).max().unwrap_or_default();
         let groups = scenario.flows.iter().enumerate();
         let mut world = Self {
             scenario,
             flows,
-            agenda: Agenda::new(),
+            agenda: Agenda::new(Duration::from_secs_f64(PACKETS_PER_STRETCH / total_pps), longest_rtt.duration()),
             network,
             paths: scenario.flows.iter().map(path).collect(),
             endpoints: flows.iter().enumerate().map(endpoint).collect(),
+            routes: flows.iter().map(|flow| route(flow.group, flow.rtt)).collect(),
             probe_routes: groups
                 .map(|(position, group)| route(position, group.rtt.unwrap_or_default().at(0.5)))
                 .collect(),
@@ -116,19 +123,16 @@ impl<'a> World<'a> {
 
     /// Handles up to `most_events`, and gives the time reached; `None` once the run is over.
     pub fn advance(&mut self, most_events: u32) -> Option<Instant> {
-        let (mut now, never) = (Instant::ZERO, Instant::from_nanos(u64::MAX));
+        let (mut now, after_end) = (Instant::ZERO, self.end + Duration::from_nanos(1));
         for _ in 0..most_events {
-            let (link_due, event_due) =
-                (self.network.wakings.next_time().unwrap_or(never), self.agenda.next_time().unwrap_or(never));
-            now = link_due.min(event_due);
-            if now > self.end {
-                return None;
-            } else if link_due <= event_due {
-                let hop = self.network.wakings.take_next()?;
-                self.drain(now, hop);
-            } else {
-                let event = self.agenda.take_next()?;
+            let link_due = self.network.wakings.peek().map_or(after_end, |Reverse((at, _))| after_end.min(*at));
+            if let Some((at, event)) = self.agenda.take_before(link_due) {
+                now = at;
                 self.handle(now, event);
+            } else {
+                let Reverse((at, hop)) = self.network.wakings.pop().filter(|_| link_due < after_end)?;
+                now = at;
+                self.drain(now, hop);
             }
         }
         Some(now)
@@ -237,7 +241,7 @@ impl<'a> World<'a> {
     fn forward(&mut self, now: Instant, packet: SimPacket) {
         let route = match packet.kind {
             Kind::Probe | Kind::ProbeReply => &self.probe_routes[packet.flow as usize],
-            _ => &self.endpoints[packet.flow as usize].route,
+            _ => &self.routes[packet.flow as usize],
         };
         let way = usize::from(packet.is_answer());
         match self.paths[route.group][way].get(usize::from(packet.hops)) {
