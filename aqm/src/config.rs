@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::algorithm::{AqmConfig, Context, Law};
 use crate::capacity::{Capacity, Schedule};
 use crate::delay_line::DelayLine;
+use crate::design::Plant;
 use crate::link::Scale;
 use crate::loss::LossProcess;
 use crate::queue::{Limit, Policy, Queue, Signalling};
@@ -28,6 +29,8 @@ pub struct Expect {
     pub flows: Option<u32>,
     /// The longest round trip, without queueing.
     pub rtt: Option<Span>,
+    /// For `price`: what each flow controls.
+    pub plant: Option<Plant>,
 }
 
 /// One direction of a bottleneck, as a user describes it. The default forwards at once.
@@ -72,6 +75,8 @@ struct Parts {
     limit: Limit,
     law: Law,
     signalling: Signalling,
+    /// `None` without a rate.
+    context: Option<Context>,
 }
 
 impl LinkConfig {
@@ -112,12 +117,16 @@ impl LinkConfig {
 
     /// Makes the link, and the loop that must be run beside it if its AQM is a sampled one.
     pub fn build<P: Packet>(&self, seed: u64) -> Result<(Link<P>, Option<ControlLoop>), SettingError> {
-        let Parts { capacity, scale, limit, law, signalling } = self.clone().complete()?;
+        let Parts { capacity, scale, limit, law, signalling, .. } = self.clone().complete()?;
         let at_rest = Policy::Published(Probability::ZERO);
         let (policy, control) = match law {
             Law::TailDrop => (at_rest, None),
             Law::PerPacket(aqm) => (Policy::PerPacket(aqm), None),
-            Law::Sampled(law, sampling) => (at_rest, Some(ControlLoop::new(law, sampling, scale))),
+            Law::Sampled(law, sampling) => {
+                let policy =
+                    sampling.priced_port.map_or(at_rest, |port| Policy::Priced(Probability::ZERO, port));
+                (policy, Some(ControlLoop::new(law, sampling, scale)))
+            }
         };
         // Separate streams, so that the AQM's draws do not change which packets the wire loses.
         let mut streams = Rng::new(seed);
@@ -163,6 +172,17 @@ impl LinkConfig {
         // As in Mahimahi, a full packet then takes exactly one opportunity.
         let default_bytes = if self.trace.is_some() { OPPORTUNITY_BYTES } else { DEFAULT_PACKET.bytes() };
         self.packet.map_or(default_bytes, Size::bytes)
+    }
+
+    /// The effective AQM, and the link as it is at its highest rate, where loop gain is highest.
+    pub(crate) fn at_peak_rate(&self) -> Option<(AqmConfig, Context)> {
+        let mut effective = self.clone();
+        let context = effective.complete().ok()?.context?;
+        let capacity_pps = self.peak_bytes_per_s()? / context.packet_bytes;
+        Some((
+            effective.aqm?,
+            Context { capacity_pps, rate_changes: false, buffer_packets: f64::INFINITY, ..context },
+        ))
     }
 
     fn capacity(&self) -> Result<Capacity, SettingError> {
@@ -243,10 +263,12 @@ impl LinkConfig {
             buffer_packets,
             flows,
             base_rtt_s,
+            plant: self.expect.as_ref().and_then(|expect| expect.plant).unwrap_or_default(),
+            is_exact: false,
         };
         let aqm = self.aqm.get_or_insert_default();
         let (law, signalling) = aqm.build(&context).map_err(|error| error.under("aqm"))?;
-        Ok(Parts { capacity, scale, limit, law, signalling })
+        Ok(Parts { capacity, scale, limit, law, signalling, context: Some(context) })
     }
 
     /// Without a rate no queue forms, so settings for one would silently do nothing.
@@ -262,6 +284,7 @@ impl LinkConfig {
             limit: Limit::Packets(usize::MAX),
             law: Law::TailDrop,
             signalling,
+            context: None,
         })
     }
 }
@@ -273,6 +296,7 @@ impl Expect {
         let rtt_s = self.rtt.get_or_insert(Span::from_millis(100)).seconds();
         SettingError::unless(flows > 0, "flows", "must be at least 1")
             .and(SettingError::unless((1e-6..=3600.0).contains(&rtt_s), "rtt", "must be from 1us to 1h"))
+            .and(self.plant.unwrap_or_default().check().map_err(|error| error.under("plant")))
             .map_err(|error| error.under("expect"))?;
         Ok((f64::from(flows), rtt_s))
     }

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use crate::algorithm::{Controller, Measurement, Sampling};
+use crate::algorithm::{Controller, Measurement, Sampling, price};
 use crate::link::Scale;
-use crate::{Instant, Probability, Snapshot};
+use crate::{Counters, Instant, Probability, Snapshot};
 
 /// After a pause, one sample must not stand for all the time that was missed.
 const LONGEST_STEP: Duration = Duration::from_millis(100);
@@ -18,14 +18,14 @@ pub struct ControlLoop {
     sampling: Sampling,
     scale: Scale,
     previous_sample: Instant,
-    previous_admitted_bytes: u64,
+    previous_counters: Counters,
     probability: Probability,
 }
 
 impl ControlLoop {
     pub(crate) fn new(controller: Box<dyn Controller>, sampling: Sampling, scale: Scale) -> Self {
-        let (previous_sample, previous_admitted_bytes, probability) = Default::default();
-        Self { controller, sampling, scale, previous_sample, previous_admitted_bytes, probability }
+        let (previous_sample, previous_counters, probability) = Default::default();
+        Self { controller, sampling, scale, previous_sample, previous_counters, probability }
     }
 
     /// The time to leave between samples.
@@ -36,6 +36,11 @@ impl ControlLoop {
     /// The law's latest output.
     pub fn probability(&self) -> Probability {
         self.probability
+    }
+
+    /// The length of the law's virtual queue, if it keeps one.
+    pub fn virtual_queue_packets(&self) -> Option<f64> {
+        self.controller.virtual_queue_packets()
     }
 
     /// The queue that the law aims for, in nominal packets. A target given as a time follows the rate.
@@ -52,8 +57,12 @@ impl ControlLoop {
         if elapsed.is_zero() {
             return self.probability;
         }
-        let admitted_bytes = link.counters.admitted_bytes.saturating_sub(self.previous_admitted_bytes);
-        let seen = self.measure(link, admitted_bytes as f64 / elapsed.as_secs_f64());
+        let (now, before) = (link.counters, self.previous_counters);
+        let bytes = [
+            now.admitted_bytes.saturating_sub(before.admitted_bytes),
+            now.overflow_bytes.saturating_sub(before.overflow_bytes),
+        ];
+        let seen = self.measure(link, bytes.map(|bytes| bytes as f64 / elapsed.as_secs_f64()));
         let step = elapsed.min(LONGEST_STEP.max(2 * self.sampling.period));
         self.probability = self.controller.sample(&seen, step);
         self.probability
@@ -61,19 +70,28 @@ impl ControlLoop {
 
     /// Starts from where another law left `link`.
     pub(crate) fn resume(&mut self, link: &Snapshot) -> Probability {
-        let seen = self.measure(link, link.bytes_per_s.unwrap_or_default());
-        self.probability = self.controller.resume(&seen, link.probability);
+        let seen = self.measure(link, [link.bytes_per_s.unwrap_or_default(), 0.0]);
+        let output = self
+            .sampling
+            .priced_port
+            .map_or(link.probability, |_| price::to_level(link.price.unwrap_or_default()));
+        self.probability = self.controller.resume(&seen, output);
         self.probability
     }
 
     /// Ends a period.
-    fn measure(&mut self, link: &Snapshot, admitted_bytes_per_s: f64) -> Measurement {
+    fn measure(
+        &mut self,
+        link: &Snapshot,
+        [admitted_bytes_per_s, overflow_bytes_per_s]: [f64; 2],
+    ) -> Measurement {
         self.previous_sample = link.at;
-        self.previous_admitted_bytes = link.counters.admitted_bytes;
+        self.previous_counters = link.counters;
         Measurement {
             queue_packets: link.queue_bytes as f64 * self.scale.packets_per_byte,
             target_packets: self.target_packets(link),
             admitted_pps: admitted_bytes_per_s * self.scale.packets_per_byte,
+            overflow_pps: overflow_bytes_per_s * self.scale.packets_per_byte,
             capacity_pps: self.scale.capacity_pps(link.bytes_per_s),
         }
     }

@@ -64,6 +64,8 @@ pub struct Counters {
     pub arrived_bytes: u64,
     /// Bytes that entered the queue.
     pub admitted_bytes: u64,
+    /// Bytes that found the buffer full.
+    pub overflow_bytes: u64,
     /// Packets that the AQM marked and admitted.
     pub marked: u64,
     /// Packets dropped.
@@ -98,6 +100,8 @@ pub struct Snapshot {
     pub bytes_per_s: Option<f64>,
     /// The AQM's probability.
     pub probability: Probability,
+    /// The link's price, if its AQM sets one.
+    pub price: Option<f64>,
     /// The AQM's virtual queue, if it keeps one, in nominal packets.
     pub virtual_queue_packets: Option<f64>,
 }

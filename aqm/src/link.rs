@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::algorithm::Arrival;
+use crate::algorithm::{Arrival, price};
 use crate::delay_line::DelayLine;
 use crate::loss::LossProcess;
 use crate::queue::{Policy, Queue, Waiting};
@@ -120,6 +120,8 @@ impl<P: Packet> Link<P> {
             Ok(marked) => self.counters.marked += u64::from(marked),
             Err(reason) => {
                 self.counters.dropped.count(reason);
+                self.counters.overflow_bytes +=
+                    if reason == DropReason::Overflow { wire_bytes.into() } else { 0 };
                 return discard(packet, reason);
             }
         }
@@ -155,16 +157,22 @@ impl<P: Packet> Link<P> {
             bytes_per_s: self.shaper.capacity.bytes_per_s_at(self.now),
             probability: self.queue.probability(self.now),
             virtual_queue_packets: match &self.queue.policy {
-                Policy::Published(_) => None,
                 Policy::PerPacket(aqm) => aqm.virtual_queue_packets(self.now),
+                _ => None,
+            },
+            price: if let Policy::Priced(level, _) = self.queue.policy {
+                Some(price::from_level(level))
+            } else {
+                None
             },
         }
     }
 
-    /// Sets the probability that a sampled law has computed. Other laws keep their own.
+    /// Sets the probability that a sampled law has computed, or the level that stands for its price.
+    /// Other laws keep their own.
     #[inline]
     pub fn set_probability(&mut self, probability: Probability) {
-        if let Policy::Published(published) = &mut self.queue.policy {
+        if let Policy::Published(published) | Policy::Priced(published, _) = &mut self.queue.policy {
             *published = probability;
         }
     }

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::mem::swap;
 
-use crate::algorithm::{Aqm, Arrival, Verdict};
+use crate::algorithm::{Aqm, Arrival, Verdict, price};
 use crate::rules::FlowKey;
 use crate::{DropReason, Instant, Probability, Rng};
 
@@ -19,6 +19,9 @@ pub trait Packet {
     fn flow(&self) -> Option<FlowKey> {
         None
     }
+
+    /// Adds `price` to the one in the packet, if it is for this UDP port and has a place for one.
+    fn add_price(&mut self, _udp_port: u16, _price: f64) {}
 
     /// Learns the AQM's probability at its arrival, for a log.
     #[inline]
@@ -44,13 +47,17 @@ pub(crate) enum Policy {
     /// A probability set from outside: by a sampled law, or never for tail-drop.
     Published(Probability),
     PerPacket(Box<dyn Aqm>),
+    /// Tail-drop, with a price, as a level, for the packets to one UDP port.
+    Priced(Probability, u16),
 }
 
 impl Policy {
+    #[inline]
     fn probability(&self) -> Probability {
         match self {
             Self::Published(probability) => *probability,
             Self::PerPacket(aqm) => aqm.probability(),
+            Self::Priced(..) => Probability::ZERO,
         }
     }
 }
@@ -166,8 +173,11 @@ impl<P: Packet> Queue<P> {
     ) -> Result<bool, DropReason> {
         let (fits, signalling) = (self.has_room_for(wire_bytes), self.signalling);
         match &mut self.policy {
-            Policy::Published(published) => {
-                let probability = self.remainder.add_to(*published, now);
+            policy @ (Policy::Published(_) | Policy::Priced(..)) => {
+                if let Policy::Priced(level, udp_port) = *policy {
+                    packet.add_price(udp_port, price::from_level(level));
+                }
+                let probability = self.remainder.add_to(policy.probability(), now);
                 let verdict =
                     if probability.sample(&mut self.rng) { Verdict::Congested } else { Verdict::Pass };
                 signalling.apply(verdict, probability, fits, packet)

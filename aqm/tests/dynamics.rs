@@ -9,7 +9,7 @@ use narrows_aqm::design::PidGains;
 use serde_json::{Value, json};
 use support::{MS, SECOND, TestLink};
 
-const LAWS: [&str; 5] = ["red", "pi", "pid", "vrc", "ered"];
+const LAWS: [&str; 7] = ["red", "pi", "pid", "vrc", "ered", "rem", "state-feedback"];
 
 /// A link of 1000 packets a second.
 fn link_with(aqm: Value) -> TestLink {
@@ -64,7 +64,7 @@ fn a_long_overload_does_not_slow_the_recovery() {
 
 #[test]
 fn laws_mark_what_they_may_and_drop_the_rest() {
-    for law in ["pi", "pid", "vrc", "ered"] {
+    for law in ["pi", "pid", "vrc", "ered", "rem", "avq", "state-feedback"] {
         let outcome = |aqm: Value, ecn_capable| {
             let mut link = link_with(aqm);
             flood(&mut link, 0..20, MS / 2, ecn_capable);

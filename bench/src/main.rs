@@ -6,6 +6,7 @@ mod ring;
 mod routes;
 mod sim_and_lab;
 mod tcp;
+mod verdicts;
 mod veth_loop;
 
 use std::path::PathBuf;
@@ -47,6 +48,10 @@ enum Benchmark {
     SimNs2,
     /// The simulator's results, beside the lab's
     SimLab,
+    /// The time that `narrows design` takes
+    DesignSpeed,
+    /// Verdicts beside simulated packets; redraws docs/verdicts.svg
+    Verdicts,
 }
 
 fn main() -> anyhow::Result<ExitCode> {
@@ -61,6 +66,8 @@ fn main() -> anyhow::Result<ExitCode> {
             Benchmark::Rate => accuracy::rate(&narrows, &cores)?,
             Benchmark::Delay => accuracy::delay(&narrows, &cores)?,
             Benchmark::Memory => accuracy::memory(&narrows, &cores)?,
+            Benchmark::DesignSpeed => verdicts::speed(&narrows)?,
+            Benchmark::Verdicts => verdicts::against_packets()?,
             Benchmark::Tcp => tcp::run()?,
             Benchmark::SimSpeed => ns2::speed(&narrows, &cores)?,
             Benchmark::SimNs2 => ns2::agreement(&narrows, &cores)?,

@@ -15,6 +15,7 @@ pub fn check(file: &Path) -> anyhow::Result<()> {
     let has = |key| document.get(key).is_some();
     if has("ports") || !["link", "links", "flows", "duration", "vary"].into_iter().any(has) {
         let config = RouterConfig::from_document(&document)?.effective()?;
+        crate::stability::warn(&crate::stability::of_router(&config));
         let (settings, memory) = (yaml::to_string(&config)?, config.frame_memory()?);
         return print(format_args!("{settings}# Frames will take {memory} at a standard MTU.\n"));
     }
@@ -28,6 +29,7 @@ pub fn check(file: &Path) -> anyhow::Result<()> {
             plan
         }
     };
+    crate::stability::warn_of_plan(&plan);
     for (case, label) in plan.cases.iter().zip(labels(plan.cases.iter().map(|case| &case.settings))) {
         if plan.cases.len() > 1 {
             print(format_args!("--- # {label}\n"))?;

@@ -2,6 +2,7 @@
 
 mod check;
 mod ctl;
+mod design;
 mod doctor;
 mod lab;
 mod output;
@@ -11,6 +12,7 @@ mod run;
 mod scenario;
 mod shell;
 mod sim;
+mod stability;
 mod summary;
 mod sweep;
 mod table;
@@ -59,6 +61,8 @@ enum Command {
     Lab(sweep::Arguments),
     /// Run a scenario with modelled TCP, in virtual time; needs no root
     Sim(sim::Arguments),
+    /// Design an AQM's gains for a link, or judge whether given ones are stable
+    Design(design::Arguments),
     /// Draw one page from one or more folders of results, joining the shards of a sweep
     Report(report::Arguments),
     /// Run a command behind a bottleneck
@@ -84,6 +88,7 @@ fn execute(command: Command) -> anyhow::Result<ExitCode> {
         Command::Check { file } => check::check(&file)?,
         Command::Lab(arguments) => lab::lab(&arguments)?,
         Command::Sim(arguments) => sim::sim(&arguments)?,
+        Command::Design(arguments) => design::design(&arguments)?,
         Command::Report(arguments) => report::report(&arguments)?,
         Command::Shell(arguments) => return shell::shell(arguments),
     }

@@ -34,8 +34,8 @@ pub enum Request {
 #[serde(rename_all = "lowercase")]
 pub enum Reply {
     Status(Status),
-    /// The effective configuration, as YAML.
-    Config(String),
+    /// The effective configuration, as YAML, and warnings about its gains.
+    Config(String, Vec<String>),
     /// The request was at fault, and nothing has changed.
     Refused(String),
     Failed(String),
@@ -75,9 +75,10 @@ impl Connection {
 
     /// Returns the configuration that is in force afterwards.
     pub fn configure(&self, request: &Request) -> anyhow::Result<String> {
-        let Reply::Config(yaml) = self.ask(request)? else {
+        let Reply::Config(yaml, warnings) = self.ask(request)? else {
             bail!("the router's reply is not a configuration")
         };
+        crate::stability::warn(&warnings);
         Ok(yaml)
     }
 

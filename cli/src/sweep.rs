@@ -78,6 +78,7 @@ impl Arguments {
         };
         note(results.title.as_deref().unwrap_or(&results.name).replace(char::is_control, " "));
         announce();
+        crate::stability::warn_of_plan(plan);
         if !results.runs.is_empty() {
             note(format_args!(
                 "{} of the {} runs are already done",

@@ -20,3 +20,13 @@ pub fn render(header: &[&str], rows: &[Vec<String>]) -> String {
 pub fn percent(share: f64) -> String {
     if share > 0.0 && share < 0.000_05 { "<0.01%".to_owned() } else { format!("{:.2}%", 100.0 * share) }
 }
+
+/// To four digits.
+pub fn significant(number: f64) -> String {
+    let rounded: f64 = format!("{number:.3e}").parse().unwrap_or(number);
+    if rounded == 0.0 || (1e-3..1e6).contains(&rounded.abs()) {
+        rounded.to_string()
+    } else {
+        format!("{rounded:e}")
+    }
+}

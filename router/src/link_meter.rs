@@ -1,6 +1,6 @@
 //! The router's statistics, for a link that something else drives.
 
-use narrows_aqm::{Departure, Snapshot};
+use narrows_aqm::{ControlLoop, Departure, Snapshot};
 
 use crate::statistics::{Meter, Tally};
 use crate::{Sample, Statistics};
@@ -33,9 +33,9 @@ impl LinkMeter {
     }
 
     /// The time since the last sample.
-    pub fn sample(&mut self, port: &str, link: &Snapshot) -> Sample {
+    pub fn sample(&mut self, port: &str, link: &Snapshot, control: Option<&ControlLoop>) -> Sample {
         let start = std::mem::replace(&mut self.sampled, Tally { link: *link, ..self.totals });
-        Sample::between(port, link.at, &start, &self.sampled)
+        Sample::between(port, link.at, &start, &self.sampled).with_law(control, link)
     }
 
     /// Leaves everything so far out of the statistics.

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use narrows_aqm::Instant;
+use narrows_aqm::{ControlLoop, Instant, Snapshot};
 use serde::{Deserialize, Serialize};
 
 use crate::statistics::{Tally, ratio};
@@ -48,9 +48,20 @@ pub struct Sample {
     pub dropped_loss: u64,
     /// Packets lost by the kernel or for want of frames.
     pub unintended_loss: u64,
+    /// The link's price, if its AQM sets one.
+    pub price: Option<f64>,
 }
 
 impl Sample {
+    /// Adds what only a sampled law knows.
+    pub(crate) fn with_law(mut self, control: Option<&ControlLoop>, link: &Snapshot) -> Self {
+        let law_queue_packets = control.and_then(ControlLoop::virtual_queue_packets);
+        self.target_packets =
+            control.filter(|_| law_queue_packets.is_none()).map(|control| control.target_packets(link));
+        self.virtual_queue_packets = self.virtual_queue_packets.or(law_queue_packets);
+        self
+    }
+
     pub(crate) fn between(port: &str, ended: Instant, start: &Tally, end: &Tally) -> Self {
         let (from, to) = (&start.link, &end.link);
         // A late worker reports several periods at once, so rates go by its own clock.
@@ -64,6 +75,7 @@ impl Sample {
             queue_bytes: to.queue_bytes,
             virtual_queue_packets: to.virtual_queue_packets,
             target_packets: None,
+            price: to.price,
             probability: to.probability.get(),
             delay_mean_ms: (released > 0)
                 .then(|| (end.delay_sum_ns - start.delay_sum_ns) as f64 / released as f64 / 1e6),

@@ -53,6 +53,8 @@ pub struct LinkState {
     pub target_packets: Option<f64>,
     /// The AQM's probability.
     pub probability: f64,
+    /// The link's price, if its AQM sets one.
+    pub price: Option<f64>,
 }
 
 /// A link's running sums.
@@ -95,6 +97,7 @@ impl Status {
                 queue_packets: link.queue_packets,
                 queue_bytes: link.queue_bytes,
                 target_packets,
+                price: link.price,
                 probability: link.probability.get(),
             };
             let delay = &mut meter.timings.delay;

@@ -3,7 +3,9 @@
 use etherparse::{
     IpEcn, IpHeaders, IpNumber, Ipv4Header, Ipv6Extensions, Ipv6Header, Ipv6RawExtHeader, PacketBuilder,
 };
-use narrows_router::packet::{Segments, finish_checksum, flow_key, is_ecn_capable, mark_congestion};
+use narrows_router::packet::{
+    Segments, add_price, finish_checksum, flow_key, is_ecn_capable, mark_congestion,
+};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -168,6 +170,26 @@ proptest! {
     }
 
     #[test]
+    fn a_price_is_added_as_if_the_sender_had_written_it(mut shape in shapes(), [first, second] in [0.0..2.0f64, 0.0..1e-3f64]) {
+        let plain = shape.frame(0);
+        shape.payload.splice(0..0, [0; 12]);
+        let mut priced = |price: f64| {
+            shape.payload[..12].copy_from_slice(&[b"NRWP".as_slice(), &price.to_be_bytes()].concat());
+            shape.frame(0)
+        };
+        let (before, after, broken) = (priced(first), priced(first + second), priced(f64::NAN));
+        let edited = |frame: &[u8], port| {
+            let mut frame = frame.to_vec();
+            add_price(&mut frame, port, second);
+            frame
+        };
+        prop_assert_eq!(&edited(&before, 2), if shape.is_tcp { &before } else { &after });
+        for (frame, port) in [(before, 1), (plain, 2), (broken, 2)] {
+            prop_assert_eq!(edited(&frame, port), frame);
+        }
+    }
+
+    #[test]
     fn no_frame_causes_a_panic(
         shape in shapes(),
         damage in prop::collection::vec((12..90usize, prop_oneof![any::<u8>(), Just(0), Just(43), Just(255)]), 0..6),
@@ -180,6 +202,7 @@ proptest! {
         }
         for mut edited in [frame.clone(), frame[..length.min(frame.len())].to_vec()] {
             flow_key(&edited);
+            add_price(&mut edited, 2, 1.0);
             segments(&edited, length % 130);
             finish_checksum(&mut edited);
             mark_congestion(&mut edited);

@@ -41,7 +41,9 @@ fn the_hot_path_allocates_nothing() {
         assert_eq!(counted.count_total, 0, "{kind}");
         let seen = pipeline.statistics(at_us(16_000_000));
         assert!(
-            seen.sent > 0 && seen.dropped.total() > 0 && (seen.marked > 0) == (*kind != "taildrop"),
+            seen.sent > 0
+                && seen.dropped.total() > 0
+                && (seen.marked > 0) != ["taildrop", "price"].contains(kind),
             "{seen:?}"
         );
         assert_eq!(seen.arrived, seen.sent + seen.dropped.total() + seen.held);

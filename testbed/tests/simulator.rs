@@ -59,6 +59,8 @@ fn disagreement(row: &Row) -> Option<String> {
             row["gentle"] == "1"
         ),
         "pi" => format!("pi, target: <target>p, a: <a>, b: <b>, period: {}s", number("hz").recip()),
+        "rem" => "rem, target: <target>p, phi: <phi>, gamma: 0.001, alpha: 0.1, period: 2ms".to_owned(),
+        "avq" => "avq, utilisation: <gamma>, alpha: 0.15".to_owned(),
         _ => "taildrop".to_owned(),
     };
     let results = simulate_all(&fill(&format!(
@@ -88,6 +90,89 @@ fn nine_in_ten_of_parks_rows_agree_with_ns2() {
     let rows = reference_rows("park", &["droptail", "red", "pi"]);
     let misses: Vec<_> = rows.iter().filter_map(disagreement).collect();
     assert!(rows.len() == 40 && misses.len() <= 4, "{misses:#?}");
+}
+
+#[test]
+fn rem_and_avq_agree_with_ns2() {
+    let rows = [reference_rows("park", &["rem", "avq"]), reference_rows("park-variant", &["avq"])].concat();
+    assert_eq!((rows.len(), rows.iter().filter_map(disagreement).collect()), (12, Vec::new()));
+}
+
+#[test]
+fn adaptive_red_brings_the_average_to_the_middle_fifth_of_its_ramp_at_any_load() {
+    let results = simulate_all(
+        "{ duration: 100s, warmup: 50s, link: { rate: 10mbit, packet: 1000B, aqm: { kind: red, min: 20p, max: 80p, adaptive: true } },
+           flows: [{ tcp: reno, rtt: 50ms..150ms, ecn: true, start: 0s..5s }], vary: { flows.0.count: [20, 150] } }",
+    );
+    // Plain RED settles at 29, and above 75, under these loads.
+    results.runs.iter().for_each(|run| assert_near(run.link.queue_mean_packets, 50.0, 0.12));
+}
+
+#[test]
+fn every_form_of_state_feedback_holds_what_it_is_given() {
+    let results = simulate_all(
+        "{ duration: 80s, warmup: 40s, link: { rate: 15mbit, packet: 500B, buffer: 800p, aqm: state-feedback },
+           flows: [{ tcp: reno, count: 60, rtt: 197ms, ecn: true, start: 0s..5s }],
+           vary: { together: [{ link.aqm.target: 200p }, { link.aqm.utilisation: 0.9 }],
+                   link.aqm.integral: [true, false], link.aqm.predictor: [true, false] } }",
+    );
+    for run in &results.runs {
+        println!(
+            "{:?} {} {:?} {:?}",
+            run.settings, run.link.queue_mean_packets, run.link.utilisation, run.stability
+        );
+        match (run.settings.contains_key("link.aqm.target"), run.settings["link.aqm.integral"] == true) {
+            (true, true) => assert_near(run.link.queue_mean_packets, 200.0, 0.05),
+            // Without an integral, the model's error in the probability shows in the queue.
+            (true, false) => assert_near(run.link.queue_mean_packets, 200.0, 0.5),
+            (false, _) => assert_near(run.link.utilisation.unwrap(), 0.9, 0.01),
+        }
+    }
+}
+
+#[test]
+fn twelve_plants_track_under_a_pi_price_and_diverge_from_eight_under_a_p_price() {
+    let plan =
+        plan(BUILT_IN.iter().find(|scenario| scenario.name == "hammouri-plants").unwrap().source).unwrap();
+    let [pi, p] =
+        [0, 1].map(|case| Simulator::default().run(&plan.cases[case].scenario, 1, &|_| {}).unwrap().series);
+    // With 4, 6, 8 and 12 plants. The queues under P are those of the equilibrium, target + price/kp.
+    for (end_s, plants, p_queue) in
+        [(50.0, 4.0, 167.0), (100.0, 6.0, 314.0), (150.0, 8.0, 519.0), (200.0, 12.0, 1106.0)]
+    {
+        let is_settled = |time_s: f64| (end_s - 20.0..end_s).contains(&time_s);
+        let mean = |values: Vec<f64>| values.iter().sum::<f64>() / values.len() as f64;
+        let queue = |series: &Series| {
+            mean(
+                series
+                    .link
+                    .iter()
+                    .filter(|row| is_settled(row.time_s))
+                    .map(|row| row.queue_packets as f64)
+                    .collect(),
+            )
+        };
+        // In the last second before the reference turns.
+        let error = |series: &Series| {
+            let rows = series.flows.iter().filter(|row| (end_s - 1.0..end_s).contains(&row.time_s));
+            rows.map(|row| (row.state.unwrap() - row.goal.unwrap()).abs()).fold(0.0, f64::max)
+        };
+        assert_near(queue(&pi), 50.0, 0.03);
+        assert_near(queue(&p), p_queue, 0.03);
+        assert_near(
+            mean(
+                pi.flows.iter().filter(|row| is_settled(row.time_s)).filter_map(|row| row.rate_pps).collect(),
+            ),
+            1250.0 / plants,
+            0.02,
+        );
+        assert!(
+            error(&pi) < 0.01 && (error(&p) > 100.0) == (plants >= 8.0),
+            "{plants}: {} {}",
+            error(&pi),
+            error(&p)
+        );
+    }
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Sampling;
 use crate::SettingError;
-use crate::design::Network;
+use crate::design::{Network, Plant};
 use crate::units::{QueueLength, Span};
 
 const DEFAULT_TARGET: Span = Span::from_millis(15);
@@ -22,18 +22,43 @@ pub(crate) struct Context {
     pub flows: f64,
     /// Propagation only.
     pub base_rtt_s: f64,
+    pub plant: Plant,
+    /// Whether `base_rtt_s` already includes queueing, and `flows` is to be taken as it is.
+    pub is_exact: bool,
 }
 
 impl Context {
+    /// A link with all the buffer that it could want.
+    pub fn for_design(network: Network, packet_bytes: f64, plant: Plant) -> Self {
+        let Network { flows, rtt_s, capacity_pps } = network;
+        let buffer_packets = f64::INFINITY;
+        Self {
+            capacity_pps,
+            rate_changes: false,
+            packet_bytes,
+            buffer_packets,
+            flows,
+            base_rtt_s: rtt_s,
+            plant,
+            is_exact: true,
+        }
+    }
+
     pub fn packets(&self, length: QueueLength) -> f64 {
         length.packets(self.capacity_pps, self.packet_bytes)
     }
 
     /// The operating point when the queue stands at `queue_packets`.
+    pub fn expected_network(&self, queue_packets: f64) -> Network {
+        let queueing_s = if self.is_exact { 0.0 } else { queue_packets / self.capacity_pps };
+        Network::new(self.flows, self.base_rtt_s + queueing_s, self.capacity_pps)
+    }
+
+    /// That point, with no more flows than the model can describe.
     pub fn network(&self, queue_packets: f64) -> Network {
-        let rtt_s = self.base_rtt_s + queue_packets / self.capacity_pps;
-        let flows = self.flows.min(rtt_s * self.capacity_pps / SMALLEST_WINDOW_PACKETS);
-        Network::new(flows, rtt_s, self.capacity_pps)
+        let network = self.expected_network(queue_packets);
+        let most_flows = network.rtt_s * self.capacity_pps / SMALLEST_WINDOW_PACKETS;
+        Network { flows: if self.is_exact { self.flows } else { self.flows.min(most_flows) }, ..network }
     }
 
     /// 15 ms, but at least 5 packets and at most half the buffer.
@@ -60,7 +85,7 @@ impl Context {
         let period = period.get_or_insert(default_period).duration();
         let allowed = Duration::from_micros(100)..=Duration::from_secs(10);
         SettingError::unless(allowed.contains(&period), "period", "must be from 100us to 10s")?;
-        Ok((Sampling { target, period }, network))
+        Ok((Sampling { target, period, priced_port: None }, network))
     }
 
     /// Checks a gain of a sampled law. Where the rate changes, one left out stays so, and follows it.

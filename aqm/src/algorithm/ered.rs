@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::context::gain;
 use super::{Aqm, Arrival, CLEAR_OF_THE_LEAP, Context, Law, Verdict};
-use crate::design::Network;
+use crate::design::{Feedback, Network};
 use crate::units::{QueueLength, Share, Span};
 use crate::{DropReason, Instant, Probability, Rng, SettingError};
 
@@ -49,7 +49,11 @@ impl Config {
         let default_rtt = Span::from_seconds(link.base_rtt_s.max(2.0 / link.capacity_pps));
         let max_rtt_s = self.max_rtt.get_or_insert(default_rtt).seconds();
         SettingError::unless(max_rtt_s > 0.0, "max_rtt", "must be above zero")?;
-        let min = *self.min.get_or_insert(QueueLength::Packets(link.buffer_packets / 5.0));
+        let min = *self.min.get_or_insert(if link.is_exact {
+            link.default_target()
+        } else {
+            QueueLength::Packets(link.buffer_packets / 5.0)
+        });
         let weight = self.weight.get_or_insert(Share::clamped(1.0)).get();
         SettingError::unless(weight > 0.0, "weight", "must be above zero")?;
 
@@ -68,6 +72,44 @@ impl Config {
         let rule = "leaves the virtual queue no room for two packets; raise `min` or lower `xi`";
         SettingError::unless(profile.max_packets >= 2.0, "min", rule)?;
         Ok(Law::PerPacket(Box::new(ERed { profile, utilisation, weight, state: State::default() })))
+    }
+
+    pub(super) fn feedback(&self, link: &Context) -> Option<(Feedback, f64)> {
+        let params = Params {
+            utilisation: self.utilisation?.get(),
+            exponent_per_packet: 2.0 * self.xi? / (self.max_rtt?.seconds() * link.capacity_pps),
+            min_packets: link.packets(self.min?),
+            min_p: self.min_p?.get(),
+            max_p: self.max_p?.get(),
+            weight: self.weight?.get(),
+        };
+        Some((Feedback::ERed(params), 0.0))
+    }
+}
+
+/// The settings as plain numbers.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Params {
+    pub utilisation: f64,
+    /// β/C.
+    pub exponent_per_packet: f64,
+    pub min_packets: f64,
+    pub min_p: f64,
+    pub max_p: f64,
+    pub weight: f64,
+}
+
+impl Params {
+    pub fn profile(&self) -> Profile {
+        Profile::new(self.min_packets, self.min_p, self.max_p, self.exponent_per_packet)
+    }
+
+    pub fn steeper(self, factor: f64) -> Self {
+        Self { exponent_per_packet: factor * self.exponent_per_packet, ..self }
+    }
+
+    pub fn averaging(self, weight: f64) -> Self {
+        Self { weight, ..self }
     }
 }
 
@@ -104,7 +146,7 @@ impl Profile {
     }
 
     /// The length that gives `probability`; for one off the curve, one that gives less.
-    fn length_for(&self, probability: Probability) -> f64 {
+    pub(crate) fn length_for(&self, probability: Probability) -> f64 {
         match self.table.first() {
             Some(&min_p) if probability.get() >= min_p => {
                 let packets = self.min_packets + (probability.get() / min_p).ln() / self.exponent_per_packet;

@@ -45,4 +45,8 @@ impl<L: Controller, R: Fn(&mut L, &Network) + Send> Controller for Following<L, 
     fn resume(&mut self, seen: &Measurement, probability: Probability) -> Probability {
         self.law.resume(seen, probability)
     }
+
+    fn virtual_queue_packets(&self) -> Option<f64> {
+        self.law.virtual_queue_packets()
+    }
 }

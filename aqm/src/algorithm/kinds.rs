@@ -9,6 +9,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 
 use super::{Context, Law};
 use crate::SettingError;
+use crate::design::Feedback;
 use crate::queue::Signalling;
 use crate::units::Share;
 
@@ -67,6 +68,38 @@ algorithms! {
     Pid: pid = "pid",
     Vrc: vrc = "vrc",
     ERed: ered = "ered" | "e-red",
+    Rem: rem = "rem",
+    Avq: avq = "avq",
+    StateFeedback: state_feedback = "state-feedback",
+    Price: price = "price",
+}
+
+impl AqmConfig {
+    /// Once built: the law for the fluid model, and the real queue that it holds.
+    pub(crate) fn feedback(&self, link: &Context) -> Option<(Feedback, f64)> {
+        match self {
+            Self::Red(config) => config.feedback(link),
+            Self::Pi(config) => config.feedback(link),
+            Self::Pid(config) => config.feedback(link),
+            Self::Vrc(config) => config.feedback(link),
+            Self::ERed(config) => config.feedback(link),
+            Self::Rem(config) => config.feedback(link),
+            Self::StateFeedback(config) => config.feedback(link),
+            Self::Price(config) => config.feedback(link),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn has_period(&self) -> bool {
+        match self {
+            Self::Pi(config) => config.period.is_some(),
+            Self::Pid(config) => config.period.is_some(),
+            Self::Vrc(config) => config.period.is_some(),
+            Self::Rem(config) => config.period.is_some(),
+            Self::Price(config) => config.period.is_some(),
+            _ => false,
+        }
+    }
 }
 
 /// A name that is no algorithm's.

@@ -4,13 +4,17 @@
 //! each packet (an [`Aqm`]). Both measure the queue in nominal packets: bytes over the link's
 //! `packet` size, so that ACKs do not weigh as data does.
 
+pub mod avq;
 mod context;
 pub mod ered;
 mod following;
 mod kinds;
 pub mod pi;
 pub mod pid;
+pub mod price;
 pub mod red;
+pub mod rem;
+pub mod state_feedback;
 pub mod taildrop;
 pub mod vrc;
 
@@ -81,6 +85,8 @@ pub struct Measurement {
     pub target_packets: f64,
     /// y, the rate of packets admitted in the period, marked ones included.
     pub admitted_pps: f64,
+    /// The rate of packets that found the buffer full.
+    pub overflow_pps: f64,
     /// C, the link's rate.
     pub capacity_pps: f64,
 }
@@ -102,6 +108,11 @@ pub trait Controller: Send {
     fn resume(&mut self, _seen: &Measurement, _probability: Probability) -> Probability {
         Probability::ZERO
     }
+
+    /// The length of the law's virtual queue, if it keeps one.
+    fn virtual_queue_packets(&self) -> Option<f64> {
+        None
+    }
 }
 
 /// A law whose probability leaps to 1 beyond `max_p` resumes at no more than this share of that.
@@ -119,6 +130,8 @@ pub(crate) enum Law {
 pub(crate) struct Sampling {
     pub target: crate::units::QueueLength,
     pub period: Duration,
+    /// For a law whose output is a price: the UDP port that is told of it.
+    pub priced_port: Option<u16>,
 }
 
 /// The weight that a first-order filter gives to a sample held for `elapsed`.

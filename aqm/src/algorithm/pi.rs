@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Context, Controller, Law, Measurement, following};
-use crate::design::{Network, PidGains};
+use crate::design::{Feedback, Network, PidGains};
 use crate::units::{QueueLength, Share, Span};
 use crate::{Probability, SettingError};
 
@@ -45,6 +45,13 @@ impl Config {
             (pi.gains.kp, pi.gains.ki) = (given.0.unwrap_or(designed.kp), given.1.unwrap_or(designed.ki));
         };
         Ok(Law::Sampled(following(Pi::new(kp, ki), link, redesign), sampling))
+    }
+
+    pub(super) fn feedback(&self, link: &Context) -> Option<(Feedback, f64)> {
+        Some((
+            Feedback::Pid(PidGains { kp: self.kp?, ki: self.ki?, kd: 0.0 }, 0.0),
+            link.packets(self.target?),
+        ))
     }
 
     /// Replaces `a` and `b` by the gains they stand for, which hold however long a period turns out.

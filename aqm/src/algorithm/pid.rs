@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::context::smoothing;
 use super::{Context, Controller, Law, Measurement, filter_weight, following};
-use crate::design::{Network, PidGains};
+use crate::design::{Feedback, Network, PidGains};
 use crate::units::{QueueLength, Share, Span};
 use crate::{Probability, SettingError};
 
@@ -56,6 +56,11 @@ impl Config {
             };
         };
         Ok(Law::Sampled(following(pid, link, redesign), sampling))
+    }
+
+    pub(super) fn feedback(&self, link: &Context) -> Option<(Feedback, f64)> {
+        let gains = PidGains { kp: self.kp?, ki: self.ki?, kd: self.kd? };
+        Some((Feedback::Pid(gains, self.smoothing?.seconds()), link.packets(self.target?)))
     }
 }
 

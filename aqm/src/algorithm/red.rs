@@ -1,10 +1,14 @@
-//! Random early detection: Floyd and Jacobson (1993), with the gentle option.
+//! Random early detection: Floyd and Jacobson (1993), with the gentle option, and the adaptive one of
+//! Floyd, Gummadi and Shenker (2001).
 //!
 //! Where the paper leaves room, this does what ns-2 does with `wait_` off.
+
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::{Aqm, Arrival, CLEAR_OF_THE_LEAP, Context, Law, Verdict};
+use crate::design::Feedback;
 use crate::units::{QueueLength, Share};
 use crate::{DropReason, Instant, Probability, Rng, SettingError};
 
@@ -23,6 +27,8 @@ pub struct Config {
     pub weight: Option<Share>,
     /// Above `max`, ramp on to 1 at twice `max` instead of dropping everything.
     pub gentle: Option<bool>,
+    /// Whether `max_p` adapts, to keep the average midway between the thresholds.
+    pub adaptive: Option<bool>,
     /// Whether to mark ECN-capable packets instead of dropping them.
     pub ecn: Option<bool>,
     /// The probability above which even ECN-capable packets are dropped.
@@ -51,18 +57,94 @@ impl Config {
         let weight = self.weight.get_or_insert(default_weight).get();
         SettingError::unless(weight > 0.0, "weight", "must be above zero")?;
 
-        let gentle = *self.gentle.get_or_insert(false);
+        let is_adaptive = self.adaptive == Some(true);
+        let gentle = *self.gentle.get_or_insert(is_adaptive);
         let params = Params { min_packets, max_packets, max_p, weight, gentle };
-        Ok(Law::PerPacket(Box::new(Red { params, state: State::default() })))
+        let state = State { next_adaptation: is_adaptive.then_some(Instant::ZERO), ..State::default() };
+        Ok(Law::PerPacket(Box::new(Red { params, state })))
+    }
+
+    /// Adaptive RED is judged with the `max_p` that it settles at.
+    pub(super) fn feedback(&self, link: &Context) -> Option<(Feedback, f64)> {
+        let (min_packets, max_packets) = (link.packets(self.min?), link.packets(self.max?));
+        let mut params = Params {
+            min_packets,
+            max_packets,
+            max_p: self.max_p?.get(),
+            weight: self.weight?.get(),
+            gentle: self.gentle?,
+        };
+        let needed_at = |queue_packets| 2.0 / link.expected_network(queue_packets).window_packets().powi(2);
+        if self.adaptive == Some(true) {
+            params.max_p =
+                (2.0 * ramp_for(needed_at((min_packets + max_packets) / 2.0))).clamp(LEAST_MAX_P, MOST_MAX_P);
+        }
+        // The queue lengthens the round trip, which lowers the probability needed.
+        let settle =
+            |queue_packets: f64, _| (queue_packets + params.equilibrium(needed_at(queue_packets)).0) / 2.0;
+        Some((Feedback::Red(params), (0..30).fold(min_packets, settle)))
     }
 }
 
-struct Params {
+const ADAPTATION_INTERVAL: Duration = Duration::from_millis(500);
+const LEAST_MAX_P: f64 = 0.01;
+const MOST_MAX_P: f64 = 0.5;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Params {
     min_packets: f64,
     max_packets: f64,
     max_p: f64,
-    weight: f64,
+    pub weight: f64,
     gentle: bool,
+}
+
+/// Uniform gaps turn a probability p on the ramp into a rate of signals of 2p/(1 + p). This is the inverse.
+fn ramp_for(signal_rate: f64) -> f64 {
+    signal_rate.min(1.0) / (2.0 - signal_rate.min(1.0))
+}
+
+impl Params {
+    /// The probability on the ramp, or `None` beyond its end.
+    fn ramp(&self, average: f64) -> Option<Probability> {
+        let Self { min_packets, max_packets, max_p, gentle, .. } = *self;
+        if average < max_packets {
+            Some(Probability::clamped(max_p * (average - min_packets) / (max_packets - min_packets)))
+        } else if gentle && average < 2.0 * max_packets {
+            Some(Probability::clamped(max_p + (1.0 - max_p) * (average / max_packets - 1.0)))
+        } else {
+            None
+        }
+    }
+
+    pub fn end_packets(&self) -> f64 {
+        if self.gentle { 2.0 * self.max_packets } else { self.max_packets }
+    }
+
+    /// The share of packets signalled at this average.
+    pub fn signal_rate(&self, average: f64) -> f64 {
+        self.ramp(average).map_or(1.0, |ramp| 2.0 * ramp.get() / (1.0 + ramp.get()))
+    }
+
+    /// The average that gives this share, or else the ramp's end, and the share's slope there.
+    pub fn equilibrium(&self, signal_rate: f64) -> (f64, f64) {
+        let (ramp, Self { min_packets, max_packets, max_p, .. }) = (ramp_for(signal_rate), *self);
+        let (start, from_p, slope) = match self.gentle && ramp > max_p {
+            true => (max_packets, max_p, (1.0 - max_p) / max_packets),
+            false => (min_packets, 0.0, max_p / (max_packets - min_packets)),
+        };
+        ((start + (ramp - from_p) / slope).min(self.end_packets()), 2.0 * slope / (1.0 + ramp).powi(2))
+    }
+
+    /// With its slopes raised by `factor`, and another weight.
+    pub fn narrowed(self, factor: f64, weight: f64) -> Self {
+        Self {
+            min_packets: self.min_packets / factor,
+            max_packets: self.max_packets / factor,
+            weight,
+            ..self
+        }
+    }
 }
 
 #[derive(Default)]
@@ -72,6 +154,8 @@ struct State {
     /// Arrivals since the last mark or drop; `None` while there is no congestion.
     count: Option<f64>,
     previous_arrival: Instant,
+    /// Only for adaptive RED.
+    next_adaptation: Option<Instant>,
 }
 
 struct Red {
@@ -93,23 +177,29 @@ impl Red {
         state.average_packets += weight * (arrival.queue_packets - state.average_packets);
     }
 
-    /// The probability on the ramp, or `None` beyond its end.
     fn ramp(&self) -> Option<Probability> {
-        let Params { min_packets, max_packets, max_p, gentle, .. } = self.params;
-        let average = self.state.average_packets;
-        if average < max_packets {
-            Some(Probability::clamped(max_p * (average - min_packets) / (max_packets - min_packets)))
-        } else if gentle && average < 2.0 * max_packets {
-            Some(Probability::clamped(max_p + (1.0 - max_p) * (average / max_packets - 1.0)))
-        } else {
-            None
+        self.params.ramp(self.state.average_packets)
+    }
+
+    /// Up by a little, or down by a tenth, outside the middle fifth of the ramp.
+    fn adapt(&mut self, now: Instant) {
+        let Params { min_packets, max_packets, max_p, .. } = &mut self.params;
+        let place = (self.state.average_packets - *min_packets) / (*max_packets - *min_packets);
+        if place > 0.6 && *max_p <= MOST_MAX_P {
+            *max_p += (*max_p / 4.0).min(0.01);
+        } else if place < 0.4 && *max_p >= LEAST_MAX_P {
+            *max_p *= 0.9;
         }
+        self.state.next_adaptation = Some(now + ADAPTATION_INTERVAL);
     }
 }
 
 impl Aqm for Red {
     fn on_arrival(&mut self, arrival: &Arrival, rng: &mut Rng) -> Verdict {
         self.update_average(arrival);
+        if self.state.next_adaptation.is_some_and(|due| due <= arrival.now) {
+            self.adapt(arrival.now);
+        }
         if self.state.average_packets < self.params.min_packets || arrival.queue_packets <= 1.0 {
             self.state.probability = Probability::ZERO;
             self.state.count = None;

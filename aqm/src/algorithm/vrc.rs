@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::context::smoothing;
 use super::{Context, Controller, Law, Measurement, filter_weight, following};
-use crate::design::{Network, VrcGains};
+use crate::design::{Feedback, Network, VrcGains};
 use crate::units::{QueueLength, Share, Span};
 use crate::{Probability, SettingError};
 
@@ -54,6 +54,11 @@ impl Config {
             };
         };
         Ok(Law::Sampled(following(vrc, link, redesign), sampling))
+    }
+
+    pub(super) fn feedback(&self, link: &Context) -> Option<(Feedback, f64)> {
+        let gains = VrcGains { alpha: self.alpha?, beta_per_s: self.beta?, gamma_per_s: self.gamma? };
+        Some((Feedback::Vrc(gains, self.smoothing?.seconds()), link.packets(self.target?)))
     }
 }
 

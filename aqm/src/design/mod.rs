@@ -1,8 +1,38 @@
-//! Gains from the fluid model of TCP Reno. Units are packets and seconds.
+//! Gains from the fluid model of TCP Reno, and verdicts on them. Units are packets and seconds.
+//!
+//! ```
+//! use narrows_aqm::design::{Analysis, Model, Network, Plant};
+//!
+//! // 60 flows with a round trip of 246 ms, on a link of 3750 packets a second.
+//! let network = Network::new(60.0, 0.246, 3750.0);
+//! let design = Analysis::new(&"pi".parse()?, network, 500.0, Model::Full, Plant::default())?;
+//! println!("{:?}", design.aqm());
+//! assert!(design.verdict().peak_sensitivity.is_some_and(|peak| peak < 2.0));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
+mod analysis;
+mod delay_equation;
+mod feedback;
+mod fluid;
+mod kim;
+mod model;
+mod open_loop;
+mod papers;
 mod pi_region;
+mod price;
+mod region;
+mod rules;
 
+pub use analysis::{Analysis, Tolerance, Verdict};
+pub(crate) use feedback::Feedback;
+pub use fluid::FluidPoint;
+pub use kim::{KimPlant, Placement, StateGains};
+pub use model::Model;
+pub use papers::{Fact, NamedFact};
 pub use pi_region::PiRegion;
+pub use price::{Plant, PriceLoop};
+pub use region::Region;
 
 /// The operating point to design for: the fewest flows and the longest round trip expected.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -17,7 +47,7 @@ pub struct Network {
 }
 
 /// Gains of p = kp·e + ki·∫e + kd·e′, for a queue error e in packets.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct PidGains {
     /// Per packet.
     pub kp: f64,
@@ -102,4 +132,13 @@ impl VrcGains {
             kd: self.alpha,
         }
     }
+}
+
+/// The point between `low` and `high` where `is_below` turns false.
+fn bisect(mut low: f64, mut high: f64, halvings: u32, is_below: impl Fn(f64) -> bool) -> f64 {
+    for _ in 0..halvings {
+        let middle = (low + high) / 2.0;
+        if is_below(middle) { low = middle } else { high = middle }
+    }
+    high
 }

@@ -1,6 +1,6 @@
 use std::f64::consts::PI;
 
-use super::Network;
+use super::{Network, bisect};
 
 /// Every stable pair of PI gains: Al-Hammouri (2008), Theorem 2.3.22, traced by frequency.
 ///
@@ -34,7 +34,7 @@ impl PiRegion {
         if kp >= self.kp_max() {
             return 0.0;
         }
-        let omega = bisect(self.phase_crossover_rad_per_s(), |omega| self.boundary(omega).0 < kp);
+        let omega = bisect(0.0, self.phase_crossover_rad_per_s(), 63, |omega| self.boundary(omega).0 < kp);
         self.boundary(omega).1
     }
 
@@ -50,23 +50,9 @@ impl PiRegion {
     }
 
     fn phase_crossover_rad_per_s(&self) -> f64 {
-        bisect(PI / self.rtt_s, |omega| {
+        bisect(0.0, PI / self.rtt_s, 63, |omega| {
             let poles = (omega / self.tcp_pole_per_s).atan() + (omega / self.queue_pole_per_s).atan();
             poles + omega * self.rtt_s < PI
         })
     }
-}
-
-/// The point in (0, `high`) where `is_below` turns false.
-fn bisect(mut high: f64, is_below: impl Fn(f64) -> bool) -> f64 {
-    let mut low = 0.0;
-    for _ in 0..f64::MANTISSA_DIGITS + 10 {
-        let middle = (low + high) / 2.0;
-        if is_below(middle) {
-            low = middle;
-        } else {
-            high = middle;
-        }
-    }
-    high
 }

@@ -49,6 +49,7 @@ const DEFINITIONS: &[Definition] = &[
         port.now.target_packets.map_or_else(Vec::new, plain)
     }),
     ("probability", "The AQM's probability of marking or dropping.", |port| plain(port.now.probability)),
+    ("price", "The link's price.", |port| port.now.price.map_or_else(Vec::new, plain)),
     ("lateness_max_seconds", "The longest after its due time that a packet has left.", |port| {
         plain(port.statistics.lateness_max_ms / 1e3)
     }),

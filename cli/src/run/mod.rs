@@ -105,6 +105,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let document = Document::read(&arguments.config)?;
     let config = RouterConfig::from_document(&document)?;
     let outputs = Outputs::check(arguments)?;
+    let unstable = crate::stability::of_router(&config);
     let stdout_is_taken = outputs.on_stdout() > 0;
     let snaplen = arguments.snaplen.map_or(WHOLE_FRAME_BYTES, Size::bytes);
     if snaplen < 14 {
@@ -142,6 +143,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
         note(format_args!("metrics at http://{}/metrics", listener.local_addr()?));
         scrape::serve_metrics(listener, router.remote());
     }
+    crate::stability::warn(&unstable);
     announce(router.setup());
 
     let duration = arguments.duration.map_or(Duration::MAX, Span::duration);
@@ -169,10 +171,12 @@ fn announce(setup: &Setup) {
 
 /// On a thread of its own, so that a file that is slow to read cannot delay the end of the run.
 fn reload(settings: Arc<Settings>) {
-    thread::spawn(move || {
-        if let Reply::Refused(reason) | Reply::Failed(reason) = settings.answer(Request::Reload) {
-            note(format_args!("warning: cannot reload: {reason}"));
+    thread::spawn(move || match settings.answer(Request::Reload) {
+        Reply::Refused(reason) | Reply::Failed(reason) => {
+            note(format_args!("warning: cannot reload: {reason}"))
         }
+        Reply::Config(_, warnings) => crate::stability::warn(&warnings),
+        Reply::Status(_) => {}
     });
 }
 

@@ -90,7 +90,7 @@ fn edited(
 
 fn show(config: &RouterConfig) -> Reply {
     let text = || anyhow::Ok(yaml::to_string(&config.effective()?)?);
-    text().map_or_else(failed, Reply::Config)
+    text().map_or_else(failed, |yaml| Reply::Config(yaml, crate::stability::of_router(config)))
 }
 
 fn failed(error: impl ToString) -> Reply {

@@ -109,6 +109,16 @@ fn a_bad_change_is_refused_whole() -> Result<()> {
     router.await_message("reloaded")?;
     assert_eq!(port_status(&router, "left")?.now.aqm, "red");
     assert_eq!(port_status(&router, "right")?.now.rate_mbit_s, None);
+
+    // Unstable gains are no fault: they are taken, with a warning.
+    std::fs::write(&file, "ports: { right: , left: { rate: 3mbit, aqm: { kind: pi, ki: 5 } } }")?;
+    router.signal(Signal::SIGHUP)?;
+    router.await_message("`left`: pi's gains are predicted unstable")?;
+    let shown = Command::new(crate::support::NARROWS)
+        .current_dir(router.folder())
+        .args("ctl --control socket set left aqm.ki=6".split(' '))
+        .output()?;
+    assert!(shown.status.success() && String::from_utf8(shown.stderr)?.contains("predicted unstable"));
     Ok(())
 }
 

@@ -15,6 +15,7 @@ use crate::support::{NOBODY, Workshop, eventually, marked_processes};
 crate::tests![
     every_kind_of_flow_runs_as_asked,
     each_group_has_its_round_trip,
+    plants_follow_the_price_over_real_udp,
     a_chain_gives_each_group_its_own_links_and_access_rate,
     a_trace_and_a_loss_setting_are_met,
     two_labs_run_at_once_and_one_has_no_root,
@@ -105,6 +106,25 @@ fn a_chain_gives_each_group_its_own_links_and_access_rate() -> Result<()> {
     for (group, rtt_ms) in [(1, 10.0), (2, 20.0)] {
         let least_ms = run.groups[group].probe.as_ref().unwrap().min_ms;
         assert!((rtt_ms..rtt_ms + 2.0).contains(&least_ms), "{least_ms}");
+    }
+    Ok(())
+}
+
+fn plants_follow_the_price_over_real_udp() -> Result<()> {
+    let run = Workshop::new()?.valid_run(
+        "duration: 9s\nwarmup: 6s\nlink: { rate: 1mbit, packet: 100B, buffer: 2000p, aqm: { kind: price, target: 50p } }\n\
+         flows: [{ plant: { max_pps: 400 }, count: 4, rtt: 60ms }]",
+    )?;
+    assert!(
+        (run.link.queue_mean_packets - 50.0).abs() < 15.0 && run.stability["link"].predicted.stable,
+        "{run:?}"
+    );
+    for flow in &run.flows {
+        // A quarter of the link, less the headers.
+        assert!(
+            (flow.goodput_mbit_s.unwrap() / 0.145 - 1.0).abs() < 0.05 && flow.tracking_error.unwrap() < 0.01,
+            "{flow:?}"
+        );
     }
     Ok(())
 }

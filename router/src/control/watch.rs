@@ -61,13 +61,13 @@ impl Watch {
     }
 
     pub fn target_packets(&self, tally: &Tally) -> Option<f64> {
-        self.control.as_ref().map(|control| control.target_packets(&tally.link))
+        Sample::default().with_law(self.control.as_ref(), &tally.link).target_packets
     }
 
     /// False if the reader is behind. The next sample then covers this one's time as well.
     pub fn report(&mut self, now: Instant, tally: Tally, samples: &SyncSender<Sample>) -> bool {
-        let mut sample = Sample::between(&self.name, now, &self.reported, &tally);
-        sample.target_packets = self.target_packets(&tally);
+        let sample = Sample::between(&self.name, now, &self.reported, &tally)
+            .with_law(self.control.as_ref(), &tally.link);
         if let Err(TrySendError::Full(_)) = samples.try_send(sample) {
             return false;
         }

@@ -11,7 +11,7 @@ use memmap2::{Advice, MmapOptions, MmapRaw};
 use narrows_aqm::rules::FlowKey;
 use narrows_aqm::{Packet, Probability};
 
-use crate::packet::{flow_key, mark_congestion};
+use crate::packet::{add_price, flow_key, mark_congestion};
 
 const HUGE_PAGE_BYTES: usize = 2 << 20;
 
@@ -188,6 +188,10 @@ impl Packet for Frame<'_> {
 
     fn flow(&self) -> Option<FlowKey> {
         flow_key(self.bytes())
+    }
+
+    fn add_price(&mut self, udp_port: u16, price: f64) {
+        add_price(self.bytes_mut(), udp_port, price);
     }
 
     #[inline]

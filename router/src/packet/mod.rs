@@ -4,10 +4,12 @@
 
 mod checksum;
 mod ip;
+mod price;
 mod segments;
 
 use ip::{Header, IpPacket, Transport};
 use narrows_aqm::rules::FlowKey;
+pub use price::{PRICE_MAGIC, add_price};
 pub use segments::Segments;
 
 pub(crate) const ETHERNET_HEADER_BYTES: u32 = 14;

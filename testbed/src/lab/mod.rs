@@ -6,6 +6,7 @@ mod clock;
 mod core_claim;
 mod iperf;
 mod network;
+mod plants;
 mod probe;
 mod sockets;
 mod transfers;
@@ -33,8 +34,10 @@ use trial::{Surroundings, Trial};
 const SAMPLE_BACKLOG: usize = 1 << 14;
 /// A run's time series stay in memory until it ends.
 const LONGEST_RUN_S: f64 = 6.0 * 3600.0;
-/// TCP needs the first, and native XDP on a veth allows little more than the second.
-const PACKET_BYTES: std::ops::RangeInclusive<u64> = 200..=3400;
+const SMALLEST_PACKET_BYTES: u64 = 100;
+const SMALLEST_TCP_PACKET_BYTES: u64 = 200;
+/// Without jumbo frames, native XDP on a veth allows little more.
+const LARGEST_PACKET_BYTES: u64 = 3400;
 
 /// Why the lab cannot go on.
 #[derive(Debug, thiserror::Error)]
@@ -120,10 +123,13 @@ impl Lab {
             "duration",
             "must be at most 6h in the lab",
         )?;
+        let has_tcp = scenario.flows.iter().any(|group| group.tcp.is_some());
+        let least_bytes = if has_tcp { SMALLEST_TCP_PACKET_BYTES } else { SMALLEST_PACKET_BYTES };
+        let fits = (least_bytes..=LARGEST_PACKET_BYTES).contains(&scenario.link.packet_bytes());
         SettingError::unless(
-            PACKET_BYTES.contains(&scenario.link.packet_bytes()),
+            fits,
             "packet",
-            "must be from 200B to 3400B in the lab",
+            format!("must be from {least_bytes}B to {LARGEST_PACKET_BYTES}B in the lab"),
         )
         .map_err(|error| error.under("link"))?;
         let rule = format!("may number at most {} in the lab", chain::MOST_LINKS);

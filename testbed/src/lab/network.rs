@@ -32,6 +32,11 @@ pub(super) fn ends(index: usize, flow: &Flow) -> [SocketAddrV4; 2] {
     addresses(flow.group).map(|address| SocketAddrV4::new(address, first_port + index as u16))
 }
 
+/// The index of the flow, other than a long one, that has this port.
+pub(super) fn flow_at_port(port: u16) -> usize {
+    port.wrapping_sub(FIRST_OTHER_PORT).into()
+}
+
 /// The payload rate to which a TCP flow is paced, so that its frames keep to its `access` rate.
 pub(super) fn pacing_bytes_per_s(scenario: &Scenario, flow: &Flow) -> Option<u64> {
     let frame_bytes = scenario.link.packet_bytes() as f64;

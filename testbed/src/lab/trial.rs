@@ -13,6 +13,7 @@ use super::bulk::BulkFlows;
 use super::chain;
 use super::clock::{Clock, PATIENCE};
 use super::network::{ends, pacing_bytes_per_s};
+use super::plants::Plants;
 use super::probe::Prober;
 use super::transfers::TransferFlow;
 use super::udp::UdpFlow;
@@ -45,6 +46,7 @@ pub(super) struct Trial<'a> {
     flows: &'a [Flow],
     bulk: BulkFlows<'a>,
     driven: Vec<(usize, Driven)>,
+    plants: Plants,
     prober: Prober,
 }
 
@@ -62,7 +64,7 @@ impl<'a> Trial<'a> {
         for (index, flow) in flows.iter().enumerate() {
             let ends = ends(index, flow);
             match flow.traffic {
-                Traffic::Bulk => {}
+                Traffic::Bulk | Traffic::Plant => {}
                 Traffic::Transfers(size, pause) => {
                     driven.push((
                         index,
@@ -86,12 +88,13 @@ impl<'a> Trial<'a> {
                 }
             }
         }
-        Ok(Self { scenario, flows, bulk, driven, prober: Prober::prepare(network, scenario)? })
+        let plants = Plants::prepare(network, scenario, flows)?;
+        Ok(Self { scenario, flows, bulk, driven, plants, prober: Prober::prepare(network, scenario)? })
     }
 
     /// Runs the traffic by the router's clock, and stops the router.
     pub fn run(self, router: Router, around: &Surroundings) -> Result<Observation, LabError> {
-        let Self { scenario, flows, bulk, driven, prober } = self;
+        let Self { scenario, flows, bulk, driven, plants, prober } = self;
         let clock = Clock::starting_at(router.started_at());
         let received: Vec<_> = flows.iter().map(|_| AtomicU64::new(0)).collect();
         let seen = Observation { least_rtt_ms: vec![None; flows.len()], ..Observation::default() };
@@ -99,6 +102,7 @@ impl<'a> Trial<'a> {
             scenario,
             flows,
             bulk,
+            plants: &plants,
             clock: &clock,
             received: &received,
             seen,
@@ -107,6 +111,7 @@ impl<'a> Trial<'a> {
         let mut stopped = thread::scope(|scope| {
             let running = clock.end_on_drop();
             let probing = thread::Builder::new().spawn_scoped(scope, || prober.run(&clock))?;
+            let controlling = thread::Builder::new().spawn_scoped(scope, || plants.run(&clock, &received))?;
             let drivers = driven.iter().map(|(index, driven)| {
                 driven.spawn(scope, *index, &flows[*index], &clock, &received[*index])
             });
@@ -116,6 +121,10 @@ impl<'a> Trial<'a> {
             let stopped = router.stop();
             timeline.seen.series.probes = join(probing)?;
             timeline.seen.series.forget_unsettled_probes(scenario.duration().seconds());
+            timeline
+                .seen
+                .faults
+                .extend(join(controlling).err().map(|error| format!("the plants failed: {error}")));
             for (driver, (index, _)) in drivers.into_iter().zip(&driven) {
                 match join(driver) {
                     Ok(transfers) => timeline.seen.series.transfers.extend(transfers),
@@ -177,6 +186,7 @@ struct Timeline<'a> {
     scenario: &'a Scenario,
     flows: &'a [Flow],
     bulk: BulkFlows<'a>,
+    plants: &'a Plants,
     clock: &'a Clock,
     /// Each flow's payload since the start.
     received: &'a [AtomicU64],
@@ -251,17 +261,21 @@ impl Timeline<'_> {
         for (index, flow) in self.flows.iter().enumerate() {
             if flow.start.duration() < time && flow.stop.duration() > *since {
                 let sender = self.bulk.sender(index);
-                self.seen.series.flows.push(FlowSample {
-                    time_s: time.as_secs_f64(),
-                    flow: index,
-                    name: spreadsheet_text(
-                        self.scenario.flows[flow.group].name.as_deref().unwrap_or_default(),
-                    ),
-                    goodput_mbit_s: (totals[index] - before[index]) as f64 * 8.0
-                        / (time - *since).as_micros().max(1) as f64,
-                    window_packets: sender.map(|info| info.snd_cwnd),
-                    rtt_ms: sender.map(|info| f64::from(info.rtt) / 1e3),
-                });
+                self.seen.series.flows.push(
+                    FlowSample {
+                        time_s: time.as_secs_f64(),
+                        flow: index,
+                        name: spreadsheet_text(
+                            self.scenario.flows[flow.group].name.as_deref().unwrap_or_default(),
+                        ),
+                        goodput_mbit_s: (totals[index] - before[index]) as f64 * 8.0
+                            / (time - *since).as_micros().max(1) as f64,
+                        window_packets: sender.map(|info| info.snd_cwnd),
+                        rtt_ms: sender.map(|info| f64::from(info.rtt) / 1e3),
+                        ..FlowSample::default()
+                    }
+                    .with_plant(self.plants.look_at(index).as_ref()),
+                );
             }
         }
         self.sampled = (time, totals);

@@ -107,7 +107,11 @@ impl Chart {
             .x_label_area_size(42)
             .y_label_area_size(left)
             .build_cartesian_2d(x_range.clone(), y_range)?;
-        let number = |value: &f64| format!("{}", (value * 1e9).round() / 1e9 + 0.0);
+        let number = |&value: &f64| match value.abs() {
+            ..1e-18 => "0".to_owned(),
+            ..1e-3 | 1e7.. => format!("{:e}", value as f32),
+            _ => format!("{}", (value * 1e9).round() / 1e9),
+        };
         let mut mesh = chart.configure_mesh();
         mesh.x_desc(shortened(&self.x_label, LONGEST_LABEL))
             .y_desc(&self.y_label)
@@ -129,7 +133,9 @@ impl Chart {
             pixels(&curve.markers).into_iter().try_for_each(|at| curve.mark(&plot, at))?;
         }
         for (curve, (x, y)) in legend {
-            curve.stroke(&below, vec![(x, y), (x + 22, y)])?;
+            if !curve.lines.is_empty() {
+                curve.stroke(&below, vec![(x, y), (x + 22, y)])?;
+            }
             if !curve.markers.is_empty() {
                 curve.mark(&below, (x + 11, y))?;
             }
@@ -153,6 +159,20 @@ impl Chart {
         }
         places
     }
+}
+
+/// Several charts as one SVG.
+pub(super) fn side_by_side(charts: &[Chart]) -> String {
+    let drawn: Vec<_> = charts.iter().filter_map(Chart::to_svg).collect();
+    let placed = drawn
+        .iter()
+        .zip(0..)
+        .map(|(svg, place)| format!("<g transform=\"translate({})\">{svg}</g>\n", place * WIDTH));
+    let (width, height) = (drawn.len() as u32 * WIDTH, PLOT_HEIGHT + 3 * ROW_HEIGHT as u32);
+    let open = format!(
+        "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{width}\" height=\"{height}\" style=\"background: white\">\n"
+    );
+    open + &placed.collect::<String>() + "</svg>\n"
 }
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, plotters::coord::Shift>;
@@ -188,10 +208,10 @@ impl Curve {
 fn padded(values: impl Iterator<Item = f64>) -> Range<f64> {
     let (low, high) = values
         .fold((f64::INFINITY, f64::NEG_INFINITY), |(low, high), value| (low.min(value), high.max(value)));
-    let margin = if high - low > 1e-9 * high.abs().max(1e-3) {
+    let margin = if high - low > 1e-9 * high.abs().max(1e-9) {
         0.04 * (high - low)
     } else {
-        (0.05 * high.abs()).max(0.5)
+        if high == 0.0 { 0.5 } else { 0.05 * high.abs() }
     };
     (if low >= 0.0 { (low - margin).max(0.0) } else { low - margin })..high + margin
 }

@@ -49,6 +49,51 @@ pub(super) fn case_table(entries: &[Entry]) -> String {
         )
 }
 
+/// Empty if no case has a loop that the fluid model can judge.
+pub(super) fn stability(entries: &[Entry]) -> String {
+    let header = [
+        "Case",
+        "Predicted",
+        "Rightmost root (1/s)",
+        "Peak sensitivity",
+        "Runs that oscillated",
+        "Periodicity (0 to 1)",
+        "Caveats",
+    ];
+    let mut rows = Vec::new();
+    for entry in entries {
+        let runs = entry.trusted_runs();
+        for (name, first) in runs.first().into_iter().flat_map(|run| &run.stability) {
+            let seen: Vec<_> = runs.iter().filter_map(|run| run.stability.get(name)).collect();
+            let [real, imaginary] = first.predicted.rightmost_root;
+            rows.push(vec![
+                if runs[0].links.is_empty() {
+                    entry.label.clone()
+                } else {
+                    format!("{}: {name}", entry.label)
+                },
+                if first.predicted.stable { "stable" } else { "unstable" }.to_owned(),
+                format!("{real:.3} ± {imaginary:.2}j"),
+                first.predicted.peak_sensitivity.map_or("-".to_owned(), |peak| format!("{peak:.2}")),
+                format!("{} of {}", seen.iter().filter(|run| run.oscillated).count(), seen.len()),
+                format!("{:.2}", seen.iter().map(|run| run.periodicity).sum::<f64>() / seen.len() as f64),
+                first.caveats.join("; "),
+            ]);
+        }
+    }
+    if rows.is_empty() {
+        return String::new();
+    }
+    let method = "The prediction is the fluid model's, for Reno or for plants, with the fewest flows and the longest round trip in `expect`. \
+                  Periodicity is how closely the controlled queue repeated itself one cycle later; from 0.6 it counts as oscillation. \
+                  A few flows can show that by their sawtooth alone.";
+    format!(
+        "<h2>Predicted and seen</h2>\n{}{}",
+        table(header.into_iter().map(str::to_owned), rows.into_iter()),
+        note(method)
+    )
+}
+
 /// Empty unless the run has named links.
 pub(super) fn link_table(run: &Run) -> String {
     let header = [

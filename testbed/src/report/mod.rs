@@ -2,12 +2,14 @@
 
 mod chart;
 mod comparison;
+mod design;
 mod html;
 mod over_time;
 
 use std::path::{Path, PathBuf};
 
 use chart::{Chart, Point};
+pub use design::{design_plot, scatter_plot};
 
 use crate::results::{CaseSummary, FolderError, Merged, Run, labels, write_atomically};
 
@@ -153,7 +155,7 @@ impl Report {
         titles.dedup();
 
         let mut report = Self::default();
-        let mut body = html::case_table(&all) + &html::warnings(&all);
+        let mut body = html::case_table(&all) + &html::stability(&all) + &html::warnings(&all);
         body += "<h2>Side by side</h2>\n";
         body += &report.figures(comparison::charts(&all).iter().map(|(name, chart)| (name.clone(), chart)));
         body += &html::note(

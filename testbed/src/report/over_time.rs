@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use narrows_router::Sample;
 
 use super::chart::{BLACK_INK, Chart, Curve, MOST_CURVES, Point};
-use crate::results::{Run, Series};
+use crate::results::{FlowSample, Run, Series};
 use crate::scenario::Direction;
 
 /// About one for each pixel.
@@ -98,6 +98,31 @@ pub(super) fn charts(run: &Run, series: &Series) -> Vec<(&'static str, Chart)> {
         let mut points = rows.filter_map(|row| Some((row.time_s, row.window_packets?.into())));
         Curve::line(&format!("flow {flow}"), flow, thinned(&mut points, BINS))
     });
+    // The first plant of each group stands for the rest.
+    let first_plants = || {
+        groups().filter_map(|(group, result)| {
+            Some((
+                &result.name,
+                run.flows.iter().position(|flow| flow.group == group && flow.kind == "plant")?,
+            ))
+        })
+    };
+    let of_plant = |label: &str, colour, flow: usize, value: fn(&FlowSample) -> Option<f64>| {
+        let rows = series.flows.iter().filter(|row| row.flow == flow);
+        Curve::line(
+            label,
+            colour,
+            thinned(&mut rows.filter_map(|row| Some((row.time_s, value(row)?))), 3.0 * BINS),
+        )
+    };
+    let plant_rates = first_plants()
+        .take(BLACK_INK)
+        .enumerate()
+        .map(|(colour, (name, flow))| of_plant(name, colour, flow, |row| row.rate_pps));
+    let plant_state = first_plants().take(1).flat_map(|(name, flow)| {
+        let goal = Curve { is_dashed: true, ..of_plant("reference", BLACK_INK, flow, |row| row.goal) };
+        [goal, of_plant(name, 0, flow, |row| Some(row.state?.clamp(-5.0, 5.0)))]
+    });
     let rates = [
         of_link("carried", 0, RATE_BINS, |sample| Some(sample.departure_mbit_s)),
         reference("link rate", |sample| sample.rate_mbit_s),
@@ -109,9 +134,12 @@ pub(super) fn charts(run: &Run, series: &Series) -> Vec<(&'static str, Chart)> {
             "probability",
             "Probability",
             "Probability (0 to 1)",
-            of_each("", |sample| Some(sample.probability)),
+            of_each("", |sample| sample.price.is_none().then_some(sample.probability)),
         ),
         ("throughput", "Throughput", "Rate (Mbit/s)", group_goodputs.chain(rates).collect()),
+        ("price", "Price", "Price", of_each("", |sample| sample.price)),
+        ("sampling", "Plants' sampling rates", "Samples a second", plant_rates.collect()),
+        ("plant", "The first plant's state, cut off at 5", "State", plant_state.collect()),
         ("windows", "Congestion windows", "Packets", windows.collect()),
         ("probe", "Latency probe", "Round trip (ms)", probes.collect()),
     ];

@@ -6,7 +6,7 @@ use std::ops::Range;
 use narrows_router::yaml;
 
 use super::judge::judge;
-use super::{DelayPercentile, FlowResult, GroupResult, Observation, Run, Series, Times};
+use super::{DelayPercentile, FlowResult, GroupResult, Observation, Run, Series, Stability, Times};
 use crate::scenario::{Case, Direction, Flow, Traffic};
 
 impl Run {
@@ -28,7 +28,13 @@ impl Run {
             .map(|(delay_ms, index)| DelayPercentile { percentile: index.into(), delay_ms })
             .collect();
         seen.links.values_mut().chain([&mut seen.reverse]).for_each(|link| link.delay_percentiles_ms.clear());
+        let stability_of = |(name, link): (&str, _)| {
+            let samples =
+                seen.series.link.iter().filter(|sample| sample.port == name && sample.time_s > warmup_s);
+            Some((name.to_owned(), Stability::of(link, samples)?))
+        };
         let run = Self {
+            stability: scenario.modelled_links().into_iter().filter_map(stability_of).collect(),
             number,
             settings: case.settings.clone(),
             seed,
@@ -61,7 +67,11 @@ fn flow_result(flow: &Flow, index: usize, seen: &Observation, warmup_s: f64) -> 
         Traffic::Bulk => "tcp",
         Traffic::Transfers(..) => "transfers",
         Traffic::Constant(_) => "udp",
+        Traffic::Plant => "plant",
     };
+    let rows = if flow.traffic == Traffic::Plant { &seen.series.flows[..] } else { &[] };
+    let measured = rows.iter().filter(|row| row.flow == index && row.time_s > warmup_s);
+    let errors = measured.filter_map(|row| Some((row.state? - row.goal?).abs())).collect();
     FlowResult {
         group: flow.group,
         kind: kind.to_owned(),
@@ -70,6 +80,7 @@ fn flow_result(flow: &Flow, index: usize, seen: &Observation, warmup_s: f64) -> 
         rtt_min_ms: seen.least_rtt_ms.get(index).copied().flatten(),
         start_s: flow.start.seconds(),
         stop_s: flow.stop.seconds(),
+        tracking_error: times(errors).map(|errors| errors.p50_ms),
         received_bytes,
         goodput_mbit_s: (measured_s > 0.0).then(|| mbit_s(received_bytes, measured_s)),
     }

@@ -7,6 +7,7 @@ mod judge;
 mod label;
 mod merged;
 mod observation;
+mod oscillation;
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -19,6 +20,7 @@ pub use folder::{Folder, FolderError, write_atomically};
 pub use label::labels;
 pub use merged::Merged;
 pub use observation::{DelayPercentile, FlowSample, Observation, Probe, Series, Transfer};
+pub use oscillation::Stability;
 
 use crate::scenario::{Direction, Plan};
 use crate::sweep::Shard;
@@ -126,6 +128,9 @@ pub struct Run {
     pub links: BTreeMap<String, Statistics>,
     /// The way back.
     pub reverse: Statistics,
+    /// For each forward link whose loop the fluid model can judge: its verdict, and what happened.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub stability: BTreeMap<String, Stability>,
     /// Each entry of the scenario's `flows`.
     pub groups: Vec<GroupResult>,
     /// Each flow.
@@ -172,7 +177,7 @@ pub struct Host {
 pub struct FlowResult {
     /// Its group's position.
     pub group: usize,
-    /// `tcp`, `udp` or `transfers`.
+    /// `tcp`, `udp`, `transfers` or `plant`.
     pub kind: String,
     /// Which way its data went.
     pub direction: Direction,
@@ -188,6 +193,9 @@ pub struct FlowResult {
     pub received_bytes: u64,
     /// That, over the measured time in which it ran; `None` if there was none.
     pub goodput_mbit_s: Option<f64>,
+    /// For a plant: the median distance of its state from where its reference would have it settle.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tracking_error: Option<f64>,
 }
 
 /// One group of flows.

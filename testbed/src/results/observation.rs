@@ -6,7 +6,7 @@ use narrows_router::{Sample, Statistics};
 use serde::{Deserialize, Serialize};
 
 use super::Host;
-use crate::scenario::Scenario;
+use crate::scenario::{RunningPlant, Scenario};
 
 /// Everything that one run gave.
 #[derive(Clone, Debug, Default)]
@@ -83,6 +83,21 @@ pub struct FlowSample {
     pub window_packets: Option<u32>,
     /// Its smoothed round trip.
     pub rtt_ms: Option<f64>,
+    /// A plant's sampling rate.
+    pub rate_pps: Option<f64>,
+    /// Its state.
+    pub state: Option<f64>,
+    /// Where its reference would have that settle.
+    pub goal: Option<f64>,
+}
+
+impl FlowSample {
+    /// Adds a plant's figures, if the flow is one.
+    pub(crate) fn with_plant(self, plant: Option<&RunningPlant>) -> Self {
+        let Some(plant) = plant else { return self };
+        let (state, goal) = (plant.state_at(self.time_s), plant.goal_at(self.time_s));
+        Self { rate_pps: Some(plant.rate_pps), state: Some(state), goal: Some(goal), ..self }
+    }
 }
 
 /// One echo along a group's path.

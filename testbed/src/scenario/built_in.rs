@@ -24,6 +24,8 @@ pub const BUILT_IN: &[BuiltIn] = built_in![
     "park-3",
     "hammouri-stability",
     "hammouri-convergence",
+    "hammouri-plants",
+    "kim-predictor",
     "liu-large-capacity",
     "liu-large-delay",
     "liu-averaged",

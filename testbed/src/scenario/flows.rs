@@ -7,6 +7,8 @@ use narrows_aqm::SettingError;
 use narrows_aqm::units::{Rate, Size, Span};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use super::PlantConfig;
+
 /// A time, or a range `a..b` from which each flow draws its own.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Spread {
@@ -97,6 +99,8 @@ pub struct Group {
     pub tcp: Option<String>,
     /// UDP, each flow at this rate, counted as a link's `rate` is.
     pub udp: Option<Rate>,
+    /// Control loops, each sampling as fast as the links' price allows.
+    pub plant: Option<PlantConfig>,
     /// How many.
     pub count: Option<u32>,
     /// The round trip, without queueing.
@@ -135,6 +139,8 @@ pub enum Traffic {
     Transfers(Size, Span),
     /// UDP at this rate.
     Constant(Rate),
+    /// The samples of a control loop.
+    Plant,
 }
 
 /// One flow of a group, with its draws made.
@@ -168,6 +174,7 @@ impl Group {
         match (self.udp, self.size) {
             (Some(rate), _) => Traffic::Constant(rate),
             (None, Some(size)) => Traffic::Transfers(size, self.pause.unwrap_or_default()),
+            (None, None) if self.plant.is_some() => Traffic::Plant,
             (None, None) => Traffic::Bulk,
         }
     }
@@ -183,9 +190,25 @@ impl Group {
         position: usize,
         duration: Span,
         default_rtt: Span,
+        link_pps: f64,
     ) -> Result<(), SettingError> {
-        let rule = "a flow needs either `tcp`, with a congestion control such as reno, or `udp`, with a rate";
-        SettingError::unless(self.tcp.is_some() != self.udp.is_some(), "tcp", rule)?;
+        let rule = "a flow needs either `tcp`, with a congestion control such as reno, or `udp`, with a rate, or `plant`";
+        let kinds = [self.tcp.is_some(), self.udp.is_some(), self.plant.is_some()];
+        SettingError::unless(kinds.into_iter().filter(|&is_set| is_set).count() == 1, "tcp", rule)?;
+        if let Some(plant) = &mut self.plant {
+            plant.complete(link_pps).map_err(|error| error.under("plant"))?;
+            SettingError::unless(
+                self.direction != Some(Direction::Reverse),
+                "direction",
+                "must be `forward` for a plant",
+            )?;
+            SettingError::unless(
+                self.ecn != Some(true),
+                "ecn",
+                "is not for a plant, which heeds only the price",
+            )?;
+            SettingError::unless(self.access.is_none(), "access", "is not for a plant; set its `max_pps`")?;
+        }
         if let Some(name) = &mut self.tcp {
             *name = name.trim().to_lowercase();
             let is_name =
@@ -224,7 +247,12 @@ impl Group {
         )?;
         let stop = *self.stop.get_or_insert(duration.into());
         SettingError::unless(start.high < stop.low, "stop", format!("must be after `start` ({start})"))?;
-        self.name.get_or_insert_with(|| format!("{} {position}", self.tcp.as_deref().unwrap_or("udp")));
+        self.name.get_or_insert_with(|| {
+            format!(
+                "{} {position}",
+                self.tcp.as_deref().unwrap_or(if self.plant.is_some() { "plant" } else { "udp" })
+            )
+        });
         self.count.get_or_insert(1);
         self.ecn.get_or_insert(self.tcp.as_deref() == Some("dctcp"));
         self.direction.get_or_insert_default();

@@ -1,5 +1,7 @@
 //! A scenario's links, and each group's way through them.
 
+use narrows_aqm::algorithm::AqmConfig;
+use narrows_aqm::algorithm::price::DEFAULT_UDP_PORT;
 use narrows_aqm::units::{Size, Span};
 use narrows_aqm::{LinkConfig, SettingError};
 
@@ -42,6 +44,35 @@ impl Scenario {
     /// The forward and reverse delays that make up a round trip.
     pub fn one_way_delays(&self, rtt: Span) -> [Span; 2] {
         self.fixed_delays().unwrap_or([Span::from_seconds(rtt.seconds() / 2.0); 2])
+    }
+
+    /// The forward links whose traffic the fluid model describes: plants under a price, or else long TCP flows.
+    pub fn modelled_links(&self) -> Vec<(&str, &LinkConfig)> {
+        let is_modelled = |&(position, (_, link)): &(usize, (&str, &LinkConfig))| {
+            let mut senders = self
+                .flows
+                .iter()
+                .filter(|group| group.sends(Direction::Forward) && self.path_of(group).contains(&position));
+            senders.any(|group| group.traffic() == heeding(link))
+        };
+        self.bottlenecks().into_iter().enumerate().filter(is_modelled).map(|(_, link)| link).collect()
+    }
+
+    /// Where plants send their samples: the port of the first link that sets a price.
+    pub(crate) fn priced_port(&self) -> u16 {
+        let port = |(_, link): (_, &LinkConfig)| {
+            if let Some(AqmConfig::Price(price)) = &link.aqm { price.udp_port } else { None }
+        };
+        self.bottlenecks().into_iter().find_map(port).unwrap_or(DEFAULT_UDP_PORT)
+    }
+
+    /// The most full packets a second that a group's forward path can carry.
+    pub(super) fn slowest_pps(&self, group: &Group) -> f64 {
+        let rates = self
+            .path_of(group)
+            .into_iter()
+            .filter_map(|position| self.bottlenecks()[position].1.peak_bytes_per_s());
+        rates.fold(f64::INFINITY, f64::min) / self.link.packet_bytes() as f64
     }
 
     /// What one of a group's full packets counts for on its first link.
@@ -205,11 +236,13 @@ impl Scenario {
         let rule = format!("must be at most the shortest one-way delay, {shortest}");
         SettingError::unless(link.jitter.unwrap_or_default() <= shortest, "jitter", rule)?;
         if has_rate {
+            let traffic = heeding(&link);
             let expect = link.expect.get_or_insert_default();
-            expect.flows.get_or_insert(self.fewest_bulk_flows(senders));
+            expect.flows.get_or_insert(self.fewest_flows(senders, traffic));
+            expect.plant = expect.plant.or(senders.iter().find_map(|group| Some(group.plant?.plant())));
             let longest = senders
                 .iter()
-                .filter(|group| group.tcp.is_some())
+                .filter(|group| group.udp.is_none())
                 .filter_map(|group| group.rtt)
                 .map(|rtt| rtt.high)
                 .max();
@@ -222,9 +255,9 @@ impl Scenario {
         Ok(effective)
     }
 
-    /// The fewest long TCP flows that run at once after the warm-up, leaving out times with none.
-    fn fewest_bulk_flows(&self, senders: &[&Group]) -> u32 {
-        let bulk = senders.iter().filter(|group| group.traffic() == Traffic::Bulk);
+    /// The fewest such flows that run at once after the warm-up, leaving out times with none.
+    fn fewest_flows(&self, senders: &[&Group], traffic: Traffic) -> u32 {
+        let bulk = senders.iter().filter(|group| group.traffic() == traffic);
         let spans: Vec<_> =
             bulk.filter_map(|group| Some((group.start?.high..group.stop?.low, group.count?))).collect();
         let changes =
@@ -238,6 +271,11 @@ impl Scenario {
             .min()
             .unwrap_or(1)
     }
+}
+
+/// The traffic that closes a link's loop.
+fn heeding(link: &LinkConfig) -> Traffic {
+    if matches!(link.aqm, Some(AqmConfig::Price(_))) { Traffic::Plant } else { Traffic::Bulk }
 }
 
 /// Its `delay`, or else just enough for its jitter.

@@ -4,6 +4,7 @@ mod built_in;
 mod flows;
 mod links;
 mod plan;
+mod plant;
 
 use std::time::Duration;
 
@@ -15,6 +16,8 @@ use serde::{Deserialize, Serialize};
 pub use built_in::{BUILT_IN, BuiltIn};
 pub use flows::{Direction, Flow, Group, SmallWindow, Spread, Traffic};
 pub use plan::{Case, Overrides, Plan};
+pub use plant::PlantConfig;
+pub(crate) use plant::RunningPlant;
 
 const DEFAULT_DURATION: Span = Span::from_millis(60_000);
 const DEFAULT_RTT: Span = Span::from_millis(100);
@@ -114,8 +117,11 @@ impl Scenario {
     fn complete_flows(&mut self) -> Result<(), SettingError> {
         let duration = self.duration();
         for position in 0..self.flows.len() {
+            let link_pps = self.slowest_pps(&self.flows[position]);
             self.check_way(&self.flows[position])
-                .and_then(|default_rtt| self.flows[position].complete(position, duration, default_rtt))
+                .and_then(|default_rtt| {
+                    self.flows[position].complete(position, duration, default_rtt, link_pps)
+                })
                 .map_err(|error| error.under(&position.to_string()).under("flows"))?;
         }
         let rule = format!("must list from 1 to {MOST_GROUPS} groups");

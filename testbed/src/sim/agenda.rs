@@ -37,7 +37,16 @@ impl<E: Copy> Agenda<E> {
     pub fn new(stretch: Duration, reach: Duration) -> Self {
         let shift = (stretch.as_nanos() as u64).max(reach.as_nanos() as u64 / MOST_BUCKETS).max(1).ilog2();
         let wheel = vec![Vec::new(); ((reach.as_nanos() as u64 >> shift) + 2).next_power_of_two() as usize];
-        Self { shift, wheel, on_wheel: 0, current: Vec::new(), current_number: 0, spare: Vec::new(), others: BinaryHeap::new(), serial: 0 }
+        Self {
+            shift,
+            wheel,
+            on_wheel: 0,
+            current: Vec::new(),
+            current_number: 0,
+            spare: Vec::new(),
+            others: BinaryHeap::new(),
+            serial: 0,
+        }
     }
 
     #[inline]
@@ -63,7 +72,9 @@ impl<E: Copy> Agenda<E> {
             self.turn(other.map_or(limit, |(at, _)| at.min(limit)));
         }
         let entry = match self.current.last() {
-            Some(entry) if other.is_none_or(|other| entry.order < other) => self.current.pop_if(|entry| entry.order.0 < limit),
+            Some(entry) if other.is_none_or(|other| entry.order < other) => {
+                self.current.pop_if(|entry| entry.order.0 < limit)
+            }
             _ => other.filter(|&(at, _)| at < limit).and_then(|_| self.others.pop()),
         };
         entry.map(|entry| (entry.order.0, entry.event))
@@ -135,7 +146,8 @@ mod tests {
     fn the_order_is_that_of_a_stable_sort_whatever_the_wheel() {
         for (stretch_ns, reach_ns) in [(1, 0), (16, 300), (1000, 100_000)] {
             let mut agenda = Agenda::new(Duration::from_nanos(stretch_ns), Duration::from_nanos(reach_ns));
-            let (mut rng, mut added, mut taken, mut now_ns) = (narrows_aqm::Rng::new(1), Vec::new(), Vec::new(), 0);
+            let (mut rng, mut added, mut taken, mut now_ns) =
+                (narrows_aqm::Rng::new(1), Vec::new(), Vec::new(), 0);
             for number in 0..5000 {
                 added.push((Instant::from_nanos(now_ns + (rng.next_unit().powi(4) * 5000.0) as u64), number));
                 agenda.add(added[number].0, number);

@@ -5,8 +5,11 @@ use std::time::Duration;
 use narrows_aqm::Instant;
 
 use super::packet::{Ecn, Kind, SimPacket};
+use super::records::seconds;
 use super::tcp::{Law, Receiver, Sender, Settings};
-use crate::scenario::{Flow, Scenario, SmallWindow, TCP_HEADERS_BYTES, Traffic, UDP_HEADERS_BYTES};
+use crate::scenario::{
+    Flow, RunningPlant, Scenario, SmallWindow, TCP_HEADERS_BYTES, Traffic, UDP_HEADERS_BYTES,
+};
 
 /// ns-2's.
 const INITIAL_WINDOW: u16 = 2;
@@ -39,6 +42,7 @@ enum Source {
         began: Instant,
         gap_ns: f64,
     },
+    Plant(RunningPlant),
 }
 
 pub(super) struct Host {
@@ -73,9 +77,15 @@ impl Host {
                 Kind::Datagram,
                 Source::Udp { began, gap_ns: 1e9 * scenario.wire_bytes(group) / rate.bytes_per_s() },
             ),
+            Traffic::Plant => (
+                Kind::Sample,
+                Source::Plant(RunningPlant::new(group.plant.unwrap_or_default(), flow.start.seconds())),
+            ),
         };
+        let connection = if kind == Kind::Sample { scenario.priced_port() } else { 0 };
         let (len_bytes, ecn) = (frame_bytes as u16, Ecn::capable_if(group.ecn == Some(true)));
-        let template = SimPacket { flow: index as u32, len_bytes, kind, ecn, ..SimPacket::default() };
+        let template =
+            SimPacket { flow: index as u32, connection, len_bytes, kind, ecn, ..SimPacket::default() };
         Self {
             source,
             template,
@@ -110,6 +120,14 @@ impl Host {
                 self.next_start =
                     Some(*began + Duration::from_nanos((template.number as f64 * *gap_ns) as u64));
             }
+            Source::Plant(plant) if is_due(self.next_start) => {
+                outbox.packets.push(SimPacket {
+                    number: now.as_nanos(),
+                    value: plant.sample(seconds(now)) as f32,
+                    ..*template
+                });
+                self.next_start = Some(next_sample(plant, now));
+            }
             Source::Tcp { connection: Some(Connection { sender, receiver, .. }), size_bytes, .. } => {
                 if is_due(receiver.deadline) {
                     outbox.packets.push(ack(template, receiver.ack()));
@@ -135,8 +153,7 @@ impl Host {
     pub fn receive(&mut self, now: Instant, packet: &SimPacket, may_grow: bool, outbox: &mut Outbox) {
         let template = &self.template;
         let Source::Tcp { connection, size_bytes, pause, settings, .. } = &mut self.source else {
-            self.received_bytes += u64::from(u32::from(packet.len_bytes) - UDP_HEADERS_BYTES);
-            return;
+            return self.receive_datagram(now, packet, outbox);
         };
         let Some(Connection { began, sender, receiver }) =
             connection.as_mut().filter(|_| packet.connection == template.connection && now < self.stop)
@@ -157,11 +174,38 @@ impl Host {
         }
     }
 
+    fn receive_datagram(&mut self, now: Instant, packet: &SimPacket, outbox: &mut Outbox) {
+        if !packet.is_answer() {
+            self.received_bytes += u64::from(u32::from(packet.len_bytes) - UDP_HEADERS_BYTES);
+        }
+        let Source::Plant(plant) = &mut self.source else { return };
+        if packet.is_answer() {
+            plant.actuate(
+                seconds(now),
+                seconds(Instant::from_nanos(packet.number)),
+                packet.value.into(),
+                packet.price.into(),
+            );
+            self.next_start = Some(next_sample(plant, now));
+        } else {
+            let value = plant.config.control(seconds(now), packet.value.into()) as f32;
+            outbox.packets.push(SimPacket { kind: Kind::Input, value, hops: 0, ..*packet });
+        }
+    }
+
+    pub fn plant(&self) -> Option<&RunningPlant> {
+        if let Source::Plant(plant) = &self.source { Some(plant) } else { None }
+    }
+
     /// When the open connection began, and its sender.
     pub fn connection(&self) -> Option<(Instant, &Sender)> {
         let Source::Tcp { connection, .. } = &self.source else { return None };
         connection.as_ref().map(|connection| (connection.began, &connection.sender))
     }
+}
+
+fn next_sample(plant: &RunningPlant, now: Instant) -> Instant {
+    Instant::from_nanos((plant.next_sample_s() * 1e9).ceil() as u64).max(now)
 }
 
 /// The payload of the segments below `number`. The SYN has none.

@@ -44,9 +44,7 @@ impl Hop {
 
     pub fn sample(&mut self, now: Instant) -> Sample {
         let snapshot = self.snapshot(now);
-        let mut sample = self.meter.sample(&self.name, &snapshot);
-        sample.target_packets = self.control.as_ref().map(|control| control.target_packets(&snapshot));
-        sample
+        self.meter.sample(&self.name, &snapshot, self.control.as_ref())
     }
 
     pub fn restart_statistics(&mut self, now: Instant) {

@@ -13,6 +13,10 @@ pub(super) enum Kind {
     /// It acknowledges everything up to and including its number.
     Ack,
     Datagram,
+    /// From a plant's sensor. Its number is the time of the sample.
+    Sample,
+    /// The controller's answer.
+    Input,
     /// Its `flow` is a group.
     Probe,
     ProbeReply,
@@ -36,7 +40,7 @@ impl Ecn {
 pub(super) struct SimPacket {
     pub number: u64,
     pub flow: u32,
-    /// Which of a flow's short transfers it belongs to.
+    /// Which of a flow's short transfers it belongs to. For a plant's packet, its controller's port.
     pub connection: u16,
     pub len_bytes: u16,
     pub kind: Kind,
@@ -45,12 +49,15 @@ pub(super) struct SimPacket {
     pub has_flag: bool,
     /// The links that it has entered.
     pub hops: u8,
+    /// A plant's state or input, and the links' price.
+    pub value: f32,
+    pub price: f32,
 }
 
 impl SimPacket {
     /// Whether it goes against its flow's data.
     pub fn is_answer(&self) -> bool {
-        matches!(self.kind, Kind::Ack | Kind::ProbeReply)
+        matches!(self.kind, Kind::Ack | Kind::Input | Kind::ProbeReply)
     }
 }
 
@@ -68,11 +75,17 @@ impl Packet for SimPacket {
         self.ecn == Ecn::Marked
     }
 
+    fn add_price(&mut self, udp_port: u16, price: f64) {
+        if self.kind == Kind::Sample && self.connection == udp_port {
+            self.price += price as f32;
+        }
+    }
+
     /// Each flow has a pair of addresses, and each connection a port.
     fn flow(&self) -> Option<FlowKey> {
         let (protocol, ports) = match self.kind {
             Kind::Segment | Kind::Ack => (6, Some([self.connection; 2])),
-            Kind::Datagram => (17, Some([9; 2])),
+            Kind::Datagram | Kind::Sample | Kind::Input => (17, Some([9; 2])),
             Kind::Probe | Kind::ProbeReply => (1, None),
         };
         let mut ends =

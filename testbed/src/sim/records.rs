@@ -27,7 +27,7 @@ pub(super) struct Records<'a> {
     transfer_stride: usize,
 }
 
-fn seconds(time: Instant) -> f64 {
+pub(super) fn seconds(time: Instant) -> f64 {
     time.as_nanos() as f64 / 1e9
 }
 
@@ -71,18 +71,22 @@ impl<'a> Records<'a> {
             if flow.start.duration() < to && flow.stop.duration() > from && from < to {
                 let sender =
                     host.connection().filter(|_| flow.traffic == Traffic::Bulk).map(|(_, sender)| sender);
-                self.seen.series.flows.push(FlowSample {
-                    time_s: seconds(now),
-                    flow: index,
-                    name: spreadsheet_text(
-                        self.scenario.flows[flow.group].name.as_deref().unwrap_or_default(),
-                    ),
-                    goodput_mbit_s: bytes as f64 * 8e3 / (to - from).as_nanos() as f64,
-                    window_packets: sender.map(|sender| sender.window as u32),
-                    rtt_ms: sender
-                        .and_then(|sender| sender.smoothed_rtt_s)
-                        .map(|rtt_s| (rtt_s * 1e6).round() / 1e3),
-                });
+                self.seen.series.flows.push(
+                    FlowSample {
+                        time_s: seconds(now),
+                        flow: index,
+                        name: spreadsheet_text(
+                            self.scenario.flows[flow.group].name.as_deref().unwrap_or_default(),
+                        ),
+                        goodput_mbit_s: bytes as f64 * 8e3 / (to - from).as_nanos() as f64,
+                        window_packets: sender.map(|sender| sender.window as u32),
+                        rtt_ms: sender
+                            .and_then(|sender| sender.smoothed_rtt_s)
+                            .map(|rtt_s| (rtt_s * 1e6).round() / 1e3),
+                        ..FlowSample::default()
+                    }
+                    .with_plant(host.plant()),
+                );
             }
         }
         *since = now;

@@ -95,7 +95,10 @@ impl<'a> World<'a> {
         let mut world = Self {
             scenario,
             flows,
-            agenda: Agenda::new(Duration::from_secs_f64(PACKETS_PER_STRETCH / total_pps), longest_rtt.duration()),
+            agenda: Agenda::new(
+                Duration::from_secs_f64(PACKETS_PER_STRETCH / total_pps),
+                longest_rtt.duration(),
+            ),
             network,
             paths: scenario.flows.iter().map(path).collect(),
             endpoints: flows.iter().enumerate().map(endpoint).collect(),
@@ -125,7 +128,8 @@ impl<'a> World<'a> {
     pub fn advance(&mut self, most_events: u32) -> Option<Instant> {
         let (mut now, after_end) = (Instant::ZERO, self.end + Duration::from_nanos(1));
         for _ in 0..most_events {
-            let link_due = self.network.wakings.peek().map_or(after_end, |Reverse((at, _))| after_end.min(*at));
+            let link_due =
+                self.network.wakings.peek().map_or(after_end, |Reverse((at, _))| after_end.min(*at));
             if let Some((at, event)) = self.agenda.take_before(link_due) {
                 now = at;
                 self.handle(now, event);

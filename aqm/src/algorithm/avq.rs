@@ -1,0 +1,97 @@
+//! The adaptive virtual queue: Kunniyur and Srikant (2001).
+
+use serde::{Deserialize, Serialize};
+
+use super::context::gain;
+use super::{Aqm, Arrival, Context, Law, Verdict};
+use crate::units::Share;
+use crate::{DropReason, Instant, Probability, Rng, SettingError};
+
+/// As in ns-2.
+const FIRST_SHARE: f64 = 0.8;
+
+/// AVQ's settings.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Config {
+    /// γ, the share of the link's rate to fill.
+    #[serde(alias = "utilization")]
+    pub utilisation: Option<Share>,
+    /// α, how fast the virtual capacity adapts, per second.
+    pub alpha: Option<f64>,
+    /// Whether to mark ECN-capable packets instead of dropping them.
+    pub ecn: Option<bool>,
+    /// The probability above which even ECN-capable packets are dropped.
+    pub drop_above: Option<Share>,
+}
+
+impl Config {
+    pub(super) fn build(&mut self, link: &Context) -> Result<Law, SettingError> {
+        let utilisation = self.utilisation.get_or_insert(Share::clamped(0.98)).get();
+        SettingError::unless(utilisation > 0.0, "utilisation", "must be above zero")?;
+        let alpha = gain("alpha", &mut self.alpha, 0.15)?;
+        Ok(Law::PerPacket(Box::new(Avq {
+            utilisation,
+            alpha,
+            limit_packets: link.buffer_packets,
+            virtual_packets: 0.0,
+            virtual_pps: FIRST_SHARE * link.capacity_pps,
+            previous_arrival: Instant::ZERO,
+            signal_share: 0.0,
+        })))
+    }
+}
+
+struct Avq {
+    utilisation: f64,
+    alpha: f64,
+    limit_packets: f64,
+    virtual_packets: f64,
+    virtual_pps: f64,
+    previous_arrival: Instant,
+    /// AVQ draws no lots. This is the share of packets signalled, over about a second.
+    signal_share: f64,
+}
+
+impl Aqm for Avq {
+    fn on_arrival(&mut self, arrival: &Arrival, _rng: &mut Rng) -> Verdict {
+        let elapsed_s = arrival.now.nanos_since(self.previous_arrival) as f64 * 1e-9;
+        self.virtual_packets = self.virtual_queue_packets(arrival.now).unwrap_or_default();
+        self.previous_arrival = arrival.now;
+        let fits =
+            self.virtual_packets == 0.0 || self.virtual_packets + arrival.size_packets <= self.limit_packets;
+        self.virtual_packets += if fits { arrival.size_packets } else { 0.0 };
+        let shortfall_packets = self.utilisation * arrival.capacity_pps * elapsed_s - arrival.size_packets;
+        self.virtual_pps =
+            (self.virtual_pps + self.alpha * shortfall_packets).clamp(0.0, arrival.capacity_pps);
+        let weight = elapsed_s.max(arrival.capacity_pps.recip()).min(1.0);
+        self.signal_share += weight * (f64::from(u8::from(!fits)) - self.signal_share);
+        if fits { Verdict::Pass } else { Verdict::Congested }
+    }
+
+    fn on_drop(&mut self, arrival: &Arrival, reason: DropReason) {
+        // Were its own drops to count as load, a flood would take the virtual capacity to zero.
+        if reason == DropReason::Aqm {
+            self.virtual_pps += self.alpha * arrival.size_packets;
+        }
+    }
+
+    fn resume(&mut self, link: &Arrival, probability: Probability) {
+        self.virtual_packets =
+            if probability > Probability::ZERO { self.limit_packets - 1.0 } else { link.queue_packets };
+        self.virtual_pps = (1.0 - probability.get()) * self.utilisation * link.capacity_pps;
+        (self.previous_arrival, self.signal_share) = (link.now, probability.get());
+    }
+
+    fn probability(&self) -> Probability {
+        Probability::clamped(self.signal_share)
+    }
+
+    fn virtual_queue_packets(&self, now: Instant) -> Option<f64> {
+        Some(
+            (self.virtual_packets - self.virtual_pps * now.nanos_since(self.previous_arrival) as f64 * 1e-9)
+                .max(0.0),
+        )
+    }
+}

@@ -1,0 +1,121 @@
+//! Each law as plain numbers, and its loop around an operating point.
+
+use super::delay_equation::{delayed, polynomial};
+use super::open_loop::OpenLoop;
+use super::{Model, Network, PidGains, Plant, StateGains, VrcGains};
+use crate::algorithm::{ered, red, rem};
+
+/// A law whose stability the fluid model can judge.
+#[derive(Clone, Debug)]
+pub(crate) enum Feedback {
+    /// With the time constant of the derivative's filter.
+    Pid(PidGains, f64),
+    Vrc(VrcGains, f64),
+    Rem(rem::Gains, f64),
+    Red(red::Params),
+    ERed(ered::Params),
+    /// With the utilisation of its virtual queue, if it has one, and its period.
+    State(StateGains, Option<f64>, f64),
+    Price(PidGains, Plant),
+}
+
+impl Feedback {
+    /// The network as the flows feel it: behind a virtual queue, they get only its share of the link.
+    pub(super) fn felt(&self, network: &Network) -> Network {
+        Network { capacity_pps: self.utilisation().unwrap_or(1.0) * network.capacity_pps, ..*network }
+    }
+
+    pub(super) fn utilisation(&self) -> Option<f64> {
+        match self {
+            Self::ERed(params) => Some(params.utilisation),
+            Self::State(_, utilisation, _) => *utilisation,
+            _ => None,
+        }
+    }
+
+    /// The probability that holds Reno to its share.
+    pub(super) fn probability(&self, model: Model, network: &Network) -> f64 {
+        model.reno_constant() / self.felt(network).window_packets().powi(2)
+    }
+
+    /// The PID gains that it amounts to, if it amounts to any.
+    pub(super) fn as_pid(&self, model: Model, network: &Network) -> Option<PidGains> {
+        match self {
+            Self::Pid(gains, _) | Self::Price(gains, _) => Some(*gains),
+            Self::Vrc(gains, _) => Some(gains.as_pid()),
+            Self::Rem(gains, period_s) => {
+                Some(gains.as_pid(*period_s, self.probability(model, network).min(rem::LARGEST_DESIGN_P)))
+            }
+            _ => None,
+        }
+    }
+
+    /// `period_s` is zero for a loop that is not sampled.
+    pub(super) fn open_loop(&self, model: Model, network: &Network, period_s: f64) -> OpenLoop {
+        // A rate is a mean over the last period, and then passes a discrete filter.
+        let rate_lag_s = |smoothing_s: f64| match period_s {
+            0.0 => smoothing_s,
+            _ => period_s / 2.0 + period_s / (period_s / smoothing_s).exp_m1(),
+        };
+        let capacity_pps = self.felt(network).capacity_pps;
+        let averaged = |gain: f64, weight: f64| {
+            let lag_s = negligible_as_zero((1.0 - weight) / (weight * capacity_pps), network);
+            OpenLoop::new(polynomial(&[gain]), polynomial(&[1.0, lag_s]))
+        };
+        let law = match self {
+            Self::Pid(gains, smoothing_s) => {
+                pid(*gains, negligible_as_zero(rate_lag_s(*smoothing_s), network))
+            }
+            Self::Vrc(VrcGains { alpha, beta_per_s, gamma_per_s }, smoothing_s) => {
+                let lag_s = negligible_as_zero(rate_lag_s(*smoothing_s), network);
+                let rate_error = pid(PidGains { kp: alpha * gamma_per_s, ki: 0.0, kd: *alpha }, lag_s);
+                rate_error.then(pid(
+                    PidGains { kp: 1.0 + beta_per_s * period_s / 2.0, ki: *beta_per_s, kd: 0.0 },
+                    0.0,
+                ))
+            }
+            Self::Rem(..) | Self::Price(..) => pid(self.as_pid(model, network).unwrap_or_default(), 0.0),
+            Self::Red(params) => {
+                averaged(params.equilibrium(self.probability(model, network)).1, params.weight)
+            }
+            Self::ERed(params) => {
+                averaged(self.probability(model, network) * params.exponent_per_packet, params.weight)
+            }
+            Self::State(StateGains { integral, queue, rate, taps }, _, own_period_s) => {
+                let memory = (1..).zip(taps).fold(polynomial(&[1.0]), |sum, (age, tap)| {
+                    sum + delayed(f64::from(age) * own_period_s, &[-tap])
+                });
+                pid(PidGains { kp: *queue, ki: *integral, kd: *rate }, period_s / 2.0)
+                    .then(OpenLoop::new(polynomial(&[1.0]), memory))
+            }
+        };
+        let plant = match self {
+            // Without an integral, the queue stands above its target, and adds to the round trip.
+            Self::Price(PidGains { kp, ki: 0.0, .. }, plant) if *kp > 0.0 => {
+                let excess_s = plant.equilibrium_price(network) / kp / capacity_pps;
+                plant.price_loop(&Network { rtt_s: network.rtt_s + excess_s, ..*network }).plant()
+            }
+            Self::Price(_, plant) => plant.price_loop(network).plant(),
+            _ => model.plant(&self.felt(network)),
+        };
+        // An output that is held for a period is half a period old.
+        plant.then(law).then(OpenLoop::new(delayed(period_s / 2.0, &[1.0]), polynomial(&[1.0])))
+    }
+}
+
+/// A lag far shorter than the round trip changes nothing, but would make the search for roots long.
+fn negligible_as_zero(lag_s: f64, network: &Network) -> f64 {
+    if lag_s < 1e-3 * network.rtt_s { 0.0 } else { lag_s }
+}
+
+/// kp + ki/s + kd·s/(1 + lag·s).
+pub(super) fn pid(PidGains { kp, ki, kd }: PidGains, lag_s: f64) -> OpenLoop {
+    let filter = polynomial(&[1.0, if kd == 0.0 { 0.0 } else { lag_s }]);
+    match ki {
+        0.0 => OpenLoop::new(polynomial(&[kp]) * filter.clone() + polynomial(&[0.0, kd]), filter),
+        _ => OpenLoop::new(
+            polynomial(&[ki, kp]) * filter.clone() + polynomial(&[0.0, 0.0, kd]),
+            polynomial(&[0.0, 1.0]) * filter,
+        ),
+    }
+}

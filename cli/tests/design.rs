@@ -1,0 +1,105 @@
+//! `narrows design`, and the warnings that other commands take from it.
+
+use std::process::{Command, Output};
+
+use serde_json::Value;
+
+const LINK: &str = "--rate 15mbit --packet 500B --flows 60 --rtt 246ms";
+
+fn narrows(line: &str) -> Output {
+    Command::new(env!("CARGO_BIN_EXE_narrows")).args(line.split(' ')).output().unwrap()
+}
+
+fn check(text: &str) -> String {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, text).unwrap();
+    let output = narrows(&format!("check {}", file.path().display()));
+    assert!(output.status.success(), "{text}: {output:?}");
+    String::from_utf8(output.stderr).unwrap()
+}
+
+#[test]
+fn the_json_has_the_gains_the_verdict_and_the_limits() {
+    let output = narrows(&format!("design pi {LINK} --model second-order --kp 1.819e-5 --ki 9.6e-6 --json"));
+    let found: Value = serde_json::from_slice(&output.stdout).unwrap();
+    assert_eq!(
+        (&found["stable"], &found["kp"], &found["rightmost_root"][1]),
+        (&true.into(), &1.819e-5.into(), &0.0.into())
+    );
+    for (value, expected) in [
+        (&found["kp_max"], 1.860_013e-4),
+        (&found["ki_max"], 7.518_592e-5),
+        (&found["rightmost_root"][0], -0.524_42),
+    ] {
+        assert!((value.as_f64().unwrap() / expected - 1.0).abs() < 1e-5, "{found}");
+    }
+}
+
+#[test]
+fn every_design_can_be_pasted_under_a_port_and_plotted() {
+    let folder = tempfile::tempdir().unwrap();
+    for kind in narrows_aqm::design::Analysis::KINDS {
+        let plot = folder.path().join(kind);
+        let text =
+            String::from_utf8(narrows(&format!("design {kind} {LINK} --plot {}", plot.display())).stdout)
+                .unwrap();
+        let indented: String = text.lines().map(|line| format!("    {line}\n")).collect();
+        assert_eq!(check(&format!("ports:\n  a:\n  b:\n    rate: 15mbit\n    packet: 500B\n{indented}")), "");
+        assert!(
+            text.contains("  stable (")
+                && std::fs::read_to_string(plot).unwrap().matches("<svg").count() == 4,
+            "{text}"
+        );
+    }
+}
+
+#[test]
+fn unstable_gains_get_a_warning_whose_suggestion_gets_none() {
+    for aqm in [
+        "{ kind: pi, ki: 0.1 }",
+        "{ kind: vrc, alpha: 0.01 }",
+        "{ kind: ered, xi: 3 }",
+        "{ kind: rem, alpha: 1 }",
+        "{ kind: red, min: 5p, max: 15p, weight: 0.0005 }",
+        "{ kind: state-feedback, decay: 2, predictor: false }",
+    ] {
+        let router = |aqm: &str| check(&format!("ports: {{ a: , b: {{ rate: 20mbit, aqm: {aqm} }} }}"));
+        let warning = router(aqm);
+        assert!(warning.contains("predicted unstable for 10 flows"), "{aqm}: {warning}");
+        assert_eq!(router(warning.split("`aqm: ").nth(1).unwrap().split('`').next().unwrap()), "");
+        assert!(
+            check(&format!("link: {{ rate: 20mbit, aqm: {aqm} }}\nflows: [{{ tcp: reno, count: 10 }}]"))
+                .contains("unstable")
+        );
+    }
+}
+
+#[test]
+fn a_window_under_two_is_warned_of() {
+    let output = narrows("design vrc --rate 10mbit --packet 1000B --flows 100 --rtt 100ms");
+    assert!(String::from_utf8(output.stderr).unwrap().contains("window is 1.25 packets"));
+}
+
+#[test]
+fn absurd_input_exits_with_2_and_its_cause() {
+    for (line, expected) in [
+        ("pi --rate 1mbit --flows 0 --rtt 1s".to_owned(), "flows: must be from 1"),
+        ("pi --rate 1mbit --flows -3 --rtt 1s".to_owned(), "--flows"),
+        ("pi --rate 1mbit --flows 1 --rtt 0s".to_owned(), "rtt: must be from"),
+        ("pi --rate 1mbit --flows 1 --rtt 1s --packet 0B".to_owned(), "packet: must be from"),
+        (format!("pi {LINK} --kp -1"), "kp: must be a number from 0"),
+        (format!("vrc {LINK} --alpha nan"), "alpha"),
+        (format!("pid {LINK} --kd inf"), "kd"),
+        (format!("pi {LINK} --xi 1"), "xi: unknown key"),
+        (format!("rem {LINK} --phi 1"), "phi: must be above 1"),
+        (format!("price {LINK} --plant {{\"k\":0.01}}"), "plant.k: times `b` must be above `a`"),
+        (format!("taildrop {LINK}"), "has no analysis"),
+        (format!("pi {LINK} --model third"), "use full, second-order"),
+    ] {
+        let output = narrows(&format!("design {line}"));
+        assert!(
+            output.status.code() == Some(2) && String::from_utf8_lossy(&output.stderr).contains(expected),
+            "{line}: {output:?}"
+        );
+    }
+}

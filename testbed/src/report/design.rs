@@ -1,0 +1,53 @@
+//! Plots of gains: one design, and many verdicts beside what happened.
+
+use narrows_aqm::algorithm::AqmConfig;
+use narrows_aqm::design::{Analysis, FluidPoint};
+
+use super::chart::{BLACK_INK, Chart, Curve, Point, side_by_side};
+
+/// One SVG with the stable region, and the fluid model's answer to a fifth more flows.
+pub fn design_plot(analysis: &Analysis) -> String {
+    let region = analysis.region();
+    let mut boundary = region.boundary;
+    boundary.retain(|point| point.1.is_finite());
+    let points =
+        region.points.iter().zip(1..).map(|(&(label, point), colour)| markers(label, colour, vec![point]));
+    let curves = [Curve::line("stable below this", 0, boundary)].into_iter().chain(points).collect();
+    let plane = Chart::new(
+        &format!("Stable region, {} model", analysis.model().name()),
+        region.axes[0],
+        region.axes[1],
+        curves,
+    );
+
+    let response = analysis.step_response();
+    let over_time = |title, y_label, value: fn(&FluidPoint) -> f64| {
+        let curve = Curve::line("", 0, response.iter().map(|point| (point.time_s, value(point))).collect());
+        Chart::new(title, "Time (s)", y_label, vec![curve])
+    };
+    let signal = if matches!(analysis.aqm(), AqmConfig::Price(_)) { "Price" } else { "Probability" };
+    side_by_side(&[
+        plane,
+        over_time("Controlled queue, after 20% more flows", "Packets", |point| point.queue_packets),
+        over_time("The law's output", signal, |point| point.signal),
+    ])
+}
+
+/// An SVG with a panel for each title. Each set of points has its name; a dashed line stands at `threshold`.
+pub fn scatter_plot(axes: [&str; 2], threshold: f64, panels: &[(&str, Vec<(&str, Vec<Point>)>)]) -> String {
+    let chart = |(title, sets): &(&str, Vec<(&str, Vec<Point>)>)| {
+        let widest = sets.iter().flat_map(|(_, points)| points).map(|point| point.0).fold(0.0, f64::max);
+        let line = Curve {
+            is_dashed: true,
+            ..Curve::line("", BLACK_INK, vec![(0.0, threshold), (widest, threshold)])
+        };
+        let sets =
+            sets.iter().enumerate().map(|(colour, (label, points))| markers(label, colour, points.clone()));
+        Chart::new(title, axes[0], axes[1], sets.chain([line]).collect())
+    };
+    side_by_side(&panels.iter().map(chart).collect::<Vec<_>>())
+}
+
+fn markers(label: &str, colour: usize, points: Vec<Point>) -> Curve {
+    Curve { label: label.to_owned(), colour, markers: points, ..Curve::default() }
+}
