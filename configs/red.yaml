@@ -13,6 +13,6 @@ ports:
       kind: red
       min: 20p        # signalling starts at this average...
       max: 80p        # ...and reaches max_p at this one
-      max_p: 0.1
-      weight: 0.002   # of each arrival in the average
+      max_p: 0.01
+      weight: 0.08    # of each arrival in the average
       gentle: true    # ramp on to 1 at twice max, instead of dropping everything

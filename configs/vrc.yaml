@@ -10,6 +10,7 @@ ports:
     delay: 50ms
     packet: 1000B     # the gains count packets of this size
     buffer: 100p
+    expect: { flows: 50, rtt: 100ms }   # with 20 flows these gains are unstable
     aqm:
       kind: vrc
       target: 50p

@@ -38,7 +38,7 @@ fn pid_follows_a_hand_calculation() {
 fn a_long_idle_spell_does_not_slow_the_response() {
     for law in LAWS {
         let [fresh, rested] = [1, 600].map(|idle_s| {
-            let mut link = link_with(json!(law));
+            let mut link = link_with(support::law(law));
             flood(&mut link, idle_s..idle_s + 1, MS / 2, true);
             link.snapshot((idle_s + 1) * SECOND).probability.get()
         });
@@ -74,7 +74,9 @@ fn laws_mark_what_they_may_and_drop_the_rest() {
         assert_eq!(outcome(json!(law), true), (true, false), "{law}");
         assert_eq!(outcome(json!(law), false), (false, true), "{law}");
         assert_eq!(outcome(json!({ "kind": law, "ecn": false }), true), (false, true), "{law}");
-        assert_eq!(outcome(json!({ "kind": law, "drop_above": "5%" }), true), (true, true), "{law}");
+        // State feedback passes 5% with its first sample.
+        let limit = if law == "state-feedback" { "50%" } else { "5%" };
+        assert_eq!(outcome(json!({ "kind": law, "drop_above": limit }), true), (true, true), "{law}");
     }
 }
 

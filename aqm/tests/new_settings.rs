@@ -55,12 +55,12 @@ fn the_probability_does_not_jump_between_any_two_laws() {
         AqmConfig::KINDS.iter().flat_map(|from| AqmConfig::KINDS.iter().map(move |to| (from, to)))
     {
         // 30 packets wait, and from then on they arrive as fast as they leave.
-        let mut link = TestLink::new(managed("8mbit", json!(from)));
+        let mut link = TestLink::new(managed("8mbit", support::law(from)));
         (0..30).for_each(|_| link.offer(0, 1000, true));
         (0..1500).for_each(|now_ms| link.offer(now_ms * MS, 1000, true));
         let before = link.snapshot(1500 * MS).probability.get();
         assert_eq!(before > 0.0, !["taildrop", "price"].contains(from), "{from}");
-        link.change(1500 * MS, managed("8mbit", json!(to)));
+        link.change(1500 * MS, managed("8mbit", support::law(to)));
         assert!((link.snapshot(1500 * MS).probability.get() - before).abs() < 1e-12, "{from} to {to}");
         (1500..1520).for_each(|now_ms| link.offer(now_ms * MS, 1000, true));
         let after = link.snapshot(1520 * MS).probability.get();

@@ -31,13 +31,18 @@ fn peak_sensitivities_match() {
     for window in [2.0, 15.0, 1000.0] {
         assert!((1.455..1.705).contains(&peak(json!("pi"), with_window(window), Model::SecondOrder)));
     }
-    for (period, smoothing, expected) in
-        [("10ms", "10ms", [1.32, 2.4]), ("25ms", "25ms", [1.38, 3.5]), ("10ms", "100ms", [1.35, 11.0])]
+    for (period_ms, lag_ms, [full, constant_rtt], last_digit) in
+        [(10.0f64, 10.0, [1.32, 2.4], 0.1), (25.0, 25.0, [1.38, 3.5], 0.1), (10.0, 100.0, [1.35, 11.0], 1.0)]
     {
-        let aqm = json!({ "kind": "vrc", "period": period, "smoothing": smoothing });
-        let found =
-            [Model::Full, Model::ConstantRtt].map(|model| peak(aqm.clone(), with_window(15.0), model));
-        println!("{found:?} {expected:?}");
+        // That analysis took the filter as continuous. The sampled one lags as much with this setting.
+        let smoothing = format!("{:.3}ms", period_ms / (period_ms / lag_ms).ln_1p());
+        let aqm = |alpha: f64| json!({ "kind": "vrc", "alpha": alpha, "period": format!("{period_ms}ms"), "smoothing": smoothing });
+        let alpha = with_window(15.0).vrc_gains().alpha;
+        // It also gave the full model Park's 1.5/W², which makes the loop's gain a third higher.
+        assert!((peak(aqm(alpha * 2.0 / 1.5), with_window(15.0), Model::Full) - full).abs() < 0.005);
+        assert!(
+            (peak(aqm(alpha), with_window(15.0), Model::ConstantRtt) - constant_rtt).abs() < last_digit / 2.0
+        );
     }
     assert_near(peak(json!("ered"), with_window(10.0 / 0.95), Model::Full), 3.4, 0.02);
     assert_near(peak(json!("ered"), with_window(100.0 / 0.95), Model::Full), 9.5, 0.02);
@@ -54,7 +59,10 @@ fn limits_match() {
         assert_near(full / second, share, 0.01);
     }
     assert_near(
-        fact(&analyse(json!({ "kind": "ered", "utilisation": 1 }), with_window(2.0), Model::Full), "xi_max"),
+        fact(
+            &analyse(json!({ "kind": "ered", "utilisation": 1 }), with_window(2.0), Model::Full),
+            "liu_model_xi_max",
+        ),
         1.13,
         0.01,
     );
@@ -136,5 +144,13 @@ fn extreme_gains_get_a_verdict() {
             (kd == 0.0, kd == 0.0),
             "{kp} {ki} {kd}: {verdict:?}"
         );
+    }
+}
+
+#[test]
+fn the_round_trip_to_expect_leaves_out_the_target() {
+    for kind in ["pi", "pid", "vrc", "rem", "state-feedback", "price"] {
+        let analysis = analyse(json!({ "kind": kind, "target": "30ms" }), with_window(10.0), Model::Full);
+        assert_near(analysis.propagation_s(), 0.07, 1e-9);
     }
 }

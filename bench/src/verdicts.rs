@@ -17,9 +17,13 @@ use crate::{print_header, print_row, quantile};
 
 const PLOT: &str = "docs/verdicts.svg";
 /// Flows, and their round trip without queueing in ms, on a link of 3750 packets a second that holds 200.
-const NETWORKS: [(u32, u32); 3] = [(100, 60), (100, 150), (60, 200)];
+const NETWORKS: [(u32, u32); 9] =
+    [(60, 60), (60, 150), (60, 200), (100, 60), (100, 150), (100, 200), (150, 60), (150, 150), (150, 200)];
 /// Shares of the largest stable kp.
 const KP_SHARES: [f64; 4] = [0.15, 0.3, 0.45, 0.6];
+
+/// An AQM's settings for each factor.
+type Family = Box<dyn Fn(f64) -> String>;
 
 pub fn speed(narrows: &Path) -> anyhow::Result<bool> {
     print_header(&["Kind", "Whole command, median (ms)"]);
@@ -63,8 +67,8 @@ fn boundary(network: (u32, u32), family: &dyn Fn(f64) -> String) -> anyhow::Resu
 }
 
 /// Rays from the origin of each law's plane of two gains: kp and ki for PI, and β and γ for VRC at its designed α.
-fn families(kind: &str, network: (u32, u32)) -> anyhow::Result<Vec<Box<dyn Fn(f64) -> String>>> {
-    let mut families: Vec<Box<dyn Fn(f64) -> String>> = Vec::new();
+fn families(kind: &str, network: (u32, u32)) -> anyhow::Result<Vec<Family>> {
+    let mut families: Vec<Family> = Vec::new();
     for share in KP_SHARES {
         families.push(if kind == "pi" {
             let kp = share * boundary(network, &|kp| format!("kind: pi, kp: {kp}, ki: 0"))?;
@@ -97,8 +101,8 @@ pub fn against_packets() -> anyhow::Result<bool> {
                     ensure!(seen.predicted.stable == (factor < 1.0), "the boundary is not the only one");
                     if seen.oscillated == seen.predicted.stable {
                         eprintln!(
-                            "disagrees: {network:?} {} {seen:?} deviation {:.0}",
-                            run.scenario["link"]["aqm"], run.link.queue_sd_packets
+                            "disagrees: {kind} at {factor} times the boundary, {} flows, {} ms: periodicity {:.2}, deviation {:.0}",
+                            network.0, network.1, seen.periodicity, run.link.queue_sd_packets
                         );
                     }
                     (agreeing, total) =

@@ -63,11 +63,23 @@ fn disagreement(row: &Row) -> Option<String> {
         "avq" => "avq, utilisation: <gamma>, alpha: 0.15".to_owned(),
         _ => "taildrop".to_owned(),
     };
+    // The round trips and starts that `dumbbell.tcl` drew for its three seeds. With few flows they matter.
+    let flows = [1u64, 2, 3].map(|seed| {
+        let mut state = seed * 123_456_789;
+        let mut draw = |low: f64, high: f64| {
+            state = state * 48_271 % 2_147_483_647;
+            low + (high - low) * state as f64 / 2_147_483_647.0
+        };
+        let flow = |_| {
+            let (rtt_ms, start_s) = (draw(number("rtt_lo"), number("rtt_hi")), draw(0.0, number("spread")));
+            format!("{{ tcp: reno, rtt: {rtt_ms:.6}ms, start: {start_s:.6}s, ecn: {} }}", row["ecn"] == "1")
+        };
+        format!("[{}]", (0..number("n") as u32).map(flow).collect::<Vec<_>>().join(", "))
+    });
     let results = simulate_all(&fill(&format!(
-        "{{ duration: <stop>s, warmup: <warm>s, repeats: 3, probe: false,
-           link: {{ rate: <mbps>mbit, packet: <size>B, buffer: <buffer>p, aqm: {{ kind: {aqm} }} }},
-           flows: [{{ tcp: reno, count: <n>, rtt: <rtt_lo>ms..<rtt_hi>ms, start: 0s..<spread>s, ecn: {} }}] }}",
-        row["ecn"] == "1"
+        "{{ duration: <stop>s, warmup: <warm>s, probe: false, vary: {{ flows: [{}] }},
+           link: {{ rate: <mbps>mbit, packet: <size>B, buffer: <buffer>p, aqm: {{ kind: {aqm} }} }} }}",
+        flows.join(", ")
     )));
     let figures = [
         ("queue_mean_packets", "q_mean", 0.1, 3.0),
@@ -77,7 +89,8 @@ fn disagreement(row: &Row) -> Option<String> {
     let mut line = fill("<queue>, ECN <ecn>, <n> flows:");
     let mut agrees = true;
     for (ours, theirs, share, least) in figures {
-        let (ours, theirs) = (results.cases[0].estimates[ours].mean, number(theirs));
+        let (ours, theirs) =
+            (results.cases.iter().map(|case| case.estimates[ours].mean).sum::<f64>() / 3.0, number(theirs));
         agrees &= (ours - theirs).abs() <= f64::max(share * theirs, least);
         line += &format!(" {ours:.4} against {theirs};");
     }
@@ -117,10 +130,6 @@ fn every_form_of_state_feedback_holds_what_it_is_given() {
                    link.aqm.integral: [true, false], link.aqm.predictor: [true, false] } }",
     );
     for run in &results.runs {
-        println!(
-            "{:?} {} {:?} {:?}",
-            run.settings, run.link.queue_mean_packets, run.link.utilisation, run.stability
-        );
         match (run.settings.contains_key("link.aqm.target"), run.settings["link.aqm.integral"] == true) {
             (true, true) => assert_near(run.link.queue_mean_packets, 200.0, 0.05),
             // Without an integral, the model's error in the probability shows in the queue.

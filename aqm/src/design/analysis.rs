@@ -48,6 +48,8 @@ pub struct Analysis {
     pub(super) context: Context,
     pub(super) feedback: Feedback,
     pub(super) network: Network,
+    /// The real queue that the law holds.
+    queue_packets: f64,
     pub(super) model: Model,
     /// Zero if the loop is taken as continuous.
     pub(super) period_s: f64,
@@ -101,7 +103,15 @@ impl Analysis {
         let (feedback, queue_packets) = aqm.feedback(&context).ok_or_else(unjudged)?;
         let model = if feedback.utilisation().is_some() { Model::ConstantRtt } else { model };
         let period_s = if let Law::Sampled(_, sampling) = law { sampling.period.as_secs_f64() } else { 0.0 };
-        Ok(Self { network: context.expected_network(queue_packets), aqm, context, feedback, model, period_s })
+        Ok(Self {
+            network: context.expected_network(queue_packets),
+            queue_packets,
+            aqm,
+            context,
+            feedback,
+            model,
+            period_s,
+        })
     }
 
     /// Takes the default period and smoothing back out. State feedback is designed as a sampled law, and stays one.
@@ -135,8 +145,7 @@ impl Analysis {
 
     /// The round trip without the queue that the law holds, as a link's `expect` wants it.
     pub fn propagation_s(&self) -> f64 {
-        let queue_packets = self.aqm.feedback(&self.context).map_or(0.0, |(_, packets)| packets);
-        self.network.rtt_s - queue_packets / self.network.capacity_pps
+        self.network.rtt_s - self.queue_packets / self.network.capacity_pps
     }
 
     /// The model in use. A virtual queue always has the constant round trip.
@@ -200,10 +209,11 @@ impl Analysis {
             Feedback::Price(gains, plant) => {
                 let excess_packets = if gains.ki > 0.0 { 0.0 } else { plant.equilibrium_price(&self.network) / gains.kp };
                 let (rtt_s, most_s) = (self.network.rtt_s + excess_packets / self.network.capacity_pps, plant.delay_margin_s());
-                if rtt_s > most_s || self.network.capacity_pps / self.network.flows < plant.min_rate_pps() {
+                let rate_pps = self.network.capacity_pps / self.network.flows;
+if rtt_s + 0.5 / rate_pps > most_s || rate_pps < plant.min_rate_pps() {
                     caveats.push(format!(
                         "the plants themselves diverge: they need {:.1} samples a second and a round trip under {:.0} ms, and get {:.1} and {:.0} ms",
-                        plant.min_rate_pps(), most_s * 1e3, self.network.capacity_pps / self.network.flows, rtt_s * 1e3
+                        plant.min_rate_pps(), most_s * 1e3, rate_pps, rtt_s * 1e3
                     ));
                 }
                 return caveats;
@@ -239,7 +249,7 @@ impl Analysis {
                 (state.decay, state.predictor, state.period) = Default::default()
             }
             AqmConfig::Red(red) => {
-                (red.max, red.max_p, red.weight) = Default::default();
+                (red.max, red.max_p, red.weight, red.gentle) = Default::default();
                 *red = super::rules::red(red, &self.context);
             }
             _ => return None,

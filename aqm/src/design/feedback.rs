@@ -52,10 +52,11 @@ impl Feedback {
 
     /// `period_s` is zero for a loop that is not sampled.
     pub(super) fn open_loop(&self, model: Model, network: &Network, period_s: f64) -> OpenLoop {
-        // A rate is a mean over the last period, and then passes a discrete filter.
-        let rate_lag_s = |smoothing_s: f64| match period_s {
-            0.0 => smoothing_s,
-            _ => period_s / 2.0 + period_s / (period_s / smoothing_s).exp_m1(),
+        // A rate is a mean over the last period, so half a period old, and then passes a discrete filter.
+        let sampled_pid = |gains, smoothing_s: f64| {
+            let lag_s =
+                if period_s > 0.0 { period_s / (period_s / smoothing_s).exp_m1() } else { smoothing_s };
+            pid_with_rate(gains, period_s / 2.0, negligible_as_zero(lag_s, network))
         };
         let capacity_pps = self.felt(network).capacity_pps;
         let averaged = |gain: f64, weight: f64| {
@@ -63,18 +64,17 @@ impl Feedback {
             OpenLoop::new(polynomial(&[gain]), polynomial(&[1.0, lag_s]))
         };
         let law = match self {
-            Self::Pid(gains, smoothing_s) => {
-                pid(*gains, negligible_as_zero(rate_lag_s(*smoothing_s), network))
-            }
+            Self::Pid(gains, smoothing_s) => sampled_pid(*gains, *smoothing_s),
             Self::Vrc(VrcGains { alpha, beta_per_s, gamma_per_s }, smoothing_s) => {
-                let lag_s = negligible_as_zero(rate_lag_s(*smoothing_s), network);
-                let rate_error = pid(PidGains { kp: alpha * gamma_per_s, ki: 0.0, kd: *alpha }, lag_s);
-                rate_error.then(pid(
-                    PidGains { kp: 1.0 + beta_per_s * period_s / 2.0, ki: *beta_per_s, kd: 0.0 },
-                    0.0,
-                ))
+                let rate_error =
+                    sampled_pid(PidGains { kp: alpha * gamma_per_s, ki: 0.0, kd: *alpha }, *smoothing_s);
+                rate_error.then(pid(PidGains {
+                    kp: 1.0 + beta_per_s * period_s / 2.0,
+                    ki: *beta_per_s,
+                    kd: 0.0,
+                }))
             }
-            Self::Rem(..) | Self::Price(..) => pid(self.as_pid(model, network).unwrap_or_default(), 0.0),
+            Self::Rem(..) | Self::Price(..) => pid(self.as_pid(model, network).unwrap_or_default()),
             Self::Red(params) => {
                 averaged(params.equilibrium(self.probability(model, network)).1, params.weight)
             }
@@ -85,7 +85,7 @@ impl Feedback {
                 let memory = (1..).zip(taps).fold(polynomial(&[1.0]), |sum, (age, tap)| {
                     sum + delayed(f64::from(age) * own_period_s, &[-tap])
                 });
-                pid(PidGains { kp: *queue, ki: *integral, kd: *rate }, period_s / 2.0)
+                sampled_pid(PidGains { kp: *queue, ki: *integral, kd: *rate }, 0.0)
                     .then(OpenLoop::new(polynomial(&[1.0]), memory))
             }
         };
@@ -108,13 +108,17 @@ fn negligible_as_zero(lag_s: f64, network: &Network) -> f64 {
     if lag_s < 1e-3 * network.rtt_s { 0.0 } else { lag_s }
 }
 
-/// kp + ki/s + kd·s/(1 + lag·s).
-pub(super) fn pid(PidGains { kp, ki, kd }: PidGains, lag_s: f64) -> OpenLoop {
+pub(super) fn pid(gains: PidGains) -> OpenLoop {
+    pid_with_rate(gains, 0.0, 0.0)
+}
+
+/// kp + ki/s + kd·s·exp(−s·age)/(1 + lag·s).
+fn pid_with_rate(PidGains { kp, ki, kd }: PidGains, age_s: f64, lag_s: f64) -> OpenLoop {
     let filter = polynomial(&[1.0, if kd == 0.0 { 0.0 } else { lag_s }]);
     match ki {
-        0.0 => OpenLoop::new(polynomial(&[kp]) * filter.clone() + polynomial(&[0.0, kd]), filter),
+        0.0 => OpenLoop::new(polynomial(&[kp]) * filter.clone() + delayed(age_s, &[0.0, kd]), filter),
         _ => OpenLoop::new(
-            polynomial(&[ki, kp]) * filter.clone() + polynomial(&[0.0, 0.0, kd]),
+            polynomial(&[ki, kp]) * filter.clone() + delayed(age_s, &[0.0, 0.0, kd]),
             polynomial(&[0.0, 1.0]) * filter,
         ),
     }

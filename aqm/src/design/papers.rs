@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::feedback::Feedback;
-use super::{Analysis, KimPlant, Model, PidGains};
+use super::{Analysis, KimPlant, Model, PidGains, bisect};
 use crate::algorithm::AqmConfig;
 
 /// Theorem III.2 of Liu et al. (2005), for Reno.
@@ -48,7 +48,7 @@ impl Analysis {
                     (
                         "plant_growth_per_s",
                         "How fast a plant's own error grows",
-                        Number(plant.growth_per_s(rtt_s)),
+                        Number(plant.growth_per_s(rtt_s, self.network.capacity_pps / self.network.flows)),
                     ),
                 ];
             }
@@ -67,6 +67,14 @@ impl Analysis {
                         "liu_bound_holds",
                         "Liu's bound, xi at most 0.5, which ignores averaging",
                         Holds(xi <= LIU_XI_BOUND + 1e-9),
+                    ),
+                    (
+                        "liu_model_xi_max",
+                        "The exact limit in Liu's model, which also ignores it",
+                        Number(
+                            liu_limit(self.feedback.felt(&self.network).window_packets())
+                                / params.utilisation,
+                        ),
                     ),
                     ("xi_max", "The largest stable xi", Number(factor * xi)),
                     ("virtual_queue_packets", "The virtual queue at equilibrium", Number(length)),
@@ -164,4 +172,11 @@ impl Analysis {
         }
         facts
     }
+}
+
+/// The γξ at which s² + 2s/W + (2γξ/W)·exp(−s) turns unstable, with time in round trips.
+fn liu_limit(window_packets: f64) -> f64 {
+    let pole = 2.0 / window_packets;
+    let omega = bisect(0.0, std::f64::consts::FRAC_PI_2, 60, |omega| omega * omega.tan() < pole);
+    omega * omega.hypot(pole) / pole
 }

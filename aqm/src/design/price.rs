@@ -69,9 +69,12 @@ impl Plant {
         (self.a / self.feedback()).acos() / (self.feedback().powi(2) - self.a * self.a).sqrt()
     }
 
-    /// How fast its error grows at this round trip, sampled continuously. Negative is stable.
-    pub fn growth_per_s(&self, rtt_s: f64) -> f64 {
-        (polynomial(&[-self.a, 1.0]) + delayed(rtt_s, &[self.feedback()])).rightmost_root().re
+    /// How fast its error grows at this round trip and sampling rate. Negative is stable.
+    pub fn growth_per_s(&self, rtt_s: f64, rate_pps: f64) -> f64 {
+        // A held sample is half a period old.
+        (polynomial(&[-self.a, 1.0]) + delayed(rtt_s + 0.5 / rate_pps, &[self.feedback()]))
+            .rightmost_root()
+            .re
     }
 
     /// The price at which the network's flows, each such a plant, just fill it.
@@ -134,11 +137,8 @@ impl PriceLoop {
 
     /// As its real and imaginary parts.
     pub fn rightmost_root(&self, kp: f64, ki: f64) -> [f64; 2] {
-        let root = self
-            .plant()
-            .then(super::feedback::pid(PidGains { kp, ki, kd: 0.0 }, 0.0))
-            .closed()
-            .rightmost_root();
+        let root =
+            self.plant().then(super::feedback::pid(PidGains { kp, ki, kd: 0.0 })).closed().rightmost_root();
         [root.re, root.im]
     }
 

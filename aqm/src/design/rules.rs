@@ -17,6 +17,8 @@ pub(super) fn red(given: &red::Config, link: &Context) -> red::Config {
         let mut config = given.clone();
         config.min = Some(min);
         config.max.get_or_insert(QueueLength::Packets((link.packets(min) + width_packets).ceil()));
+        // More flows than expected must not meet the leap to certain drop.
+        config.gentle = given.gentle.or(given.max_p.is_none().then_some(true));
         // RED signals at about twice its probability, which is half of `max_p` in the middle.
         config.max_p.get_or_insert(Share::clamped(network.reno_probability().min(0.5)));
         config.weight.get_or_insert(Share::clamped(10.0 / (network.rtt_s * network.capacity_pps)));

@@ -95,3 +95,8 @@ impl TestLink {
         now
     }
 }
+
+/// A law with its defaults, but for a period that would not hold a whole number of a test's packets.
+pub fn law(kind: &str) -> serde_json::Value {
+    if kind == "state-feedback" { serde_json::json!({ "kind": kind, "period": "10ms" }) } else { kind.into() }
+}

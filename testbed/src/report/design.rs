@@ -33,9 +33,12 @@ pub fn design_plot(analysis: &Analysis) -> String {
     ])
 }
 
+/// A title, and named sets of points.
+type Panel<'a> = (&'a str, Vec<(&'a str, Vec<Point>)>);
+
 /// An SVG with a panel for each title. Each set of points has its name; a dashed line stands at `threshold`.
-pub fn scatter_plot(axes: [&str; 2], threshold: f64, panels: &[(&str, Vec<(&str, Vec<Point>)>)]) -> String {
-    let chart = |(title, sets): &(&str, Vec<(&str, Vec<Point>)>)| {
+pub fn scatter_plot(axes: [&str; 2], threshold: f64, panels: &[Panel]) -> String {
+    let chart = |(title, sets): &Panel| {
         let widest = sets.iter().flat_map(|(_, points)| points).map(|point| point.0).fold(0.0, f64::max);
         let line = Curve {
             is_dashed: true,

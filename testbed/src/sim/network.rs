@@ -77,7 +77,7 @@ impl Network {
     }
 
     /// The next packet that has left a link. Once there is none, the link is woken when there will be.
-    #[inline]
+    #[inline(always)] // Returning the packet through memory costs a fifth of a run.
     pub fn leave(&mut self, now: Instant, hop: usize) -> Option<SimPacket> {
         let Hop { link, meter, alarm, .. } = &mut self.hops[hop];
         if let Some(departure) = link.release(now, &mut |_, _| {}) {

@@ -48,6 +48,6 @@ impl Timeout {
 
     #[inline]
     pub fn after(&self, now: Instant) -> Instant {
-        now + Duration::from_nanos(((self.base_s * self.factor).min(MOST_S) * 1e9).round() as u64)
+        now + Duration::from_nanos(((self.base_s * self.factor).min(MOST_S) * 1e9 + 0.5) as u64)
     }
 }
