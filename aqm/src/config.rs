@@ -2,13 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::algorithm::{AqmConfig, Context, Law};
+use crate::algorithm::{Aqm, AqmConfig, Context, Controller, Law};
 use crate::capacity::{Capacity, Schedule};
 use crate::delay_line::DelayLine;
 use crate::design::Plant;
 use crate::link::Scale;
 use crate::loss::LossProcess;
-use crate::queue::{Limit, Policy, Queue, Signalling};
+use crate::queue::{Limit, Managed, Policy, Queue, Signalling};
 use crate::rules::DelayRule;
 use crate::shaper::Shaper;
 use crate::trace::OPPORTUNITY_BYTES;
@@ -19,6 +19,8 @@ const DEFAULT_PACKET: Size = Size::from_bytes(1514);
 const DEFAULT_BUFFER: Span = Span::from_millis(250);
 /// Room for an initial window or two, however slow the link.
 const SMALLEST_DEFAULT_BUFFER_PACKETS: f64 = 20.0;
+
+const NEEDS_RATE: &str = "needs a `rate` or a `trace` beside it: without one, no queue forms";
 
 /// The traffic that default gains are designed for.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
@@ -117,23 +119,63 @@ impl LinkConfig {
 
     /// Makes the link, and the loop that must be run beside it if its AQM is a sampled one.
     pub fn build<P: Packet>(&self, seed: u64) -> Result<(Link<P>, Option<ControlLoop>), SettingError> {
-        let Parts { capacity, scale, limit, law, signalling, .. } = self.clone().complete()?;
-        let at_rest = Policy::Published(Probability::ZERO);
-        let (policy, control) = match law {
-            Law::TailDrop => (at_rest, None),
-            Law::PerPacket(aqm) => (Policy::PerPacket(aqm), None),
+        Ok(self.assemble(self.clone().complete()?, seed))
+    }
+
+    /// Makes the link with a law of the caller's own, which acts on each packet. It takes the place of `aqm`,
+    /// of which only `ecn` and `drop_above` are used.
+    pub fn build_with_aqm<P: Packet>(
+        &self,
+        seed: u64,
+        aqm: impl Aqm + 'static,
+    ) -> Result<Link<P>, SettingError> {
+        let (parts, _) = self.parts_for_own_law()?;
+        Ok(self.assemble(Parts { law: Law::PerPacket(Box::new(aqm)), ..parts }, seed).0)
+    }
+
+    /// Likewise, with a sampled law of the caller's own. The loop must be run beside the link.
+    pub fn build_with_controller<P: Packet>(
+        &self,
+        seed: u64,
+        controller: impl Controller + 'static,
+        target: QueueLength,
+        period: Span,
+    ) -> Result<(Link<P>, ControlLoop), SettingError> {
+        let (parts, context) = self.parts_for_own_law()?;
+        let (sampling, _) = context.sampling(&mut Some(target), &mut Some(period))?;
+        let control = ControlLoop::new(Box::new(controller), sampling, parts.scale);
+        Ok((self.assemble(Parts { law: Law::TailDrop, ..parts }, seed).0, control))
+    }
+
+    fn parts_for_own_law(&self) -> Result<(Parts, Context), SettingError> {
+        let parts = self.clone().complete()?;
+        let context = parts.context.ok_or_else(|| SettingError::new("aqm", NEEDS_RATE))?;
+        Ok((parts, context))
+    }
+
+    fn assemble<P: Packet>(&self, parts: Parts, seed: u64) -> (Link<P>, Option<ControlLoop>) {
+        let Parts { capacity, scale, limit, law, signalling, .. } = parts;
+        let (mut policy, mut discipline, mut control) = (Policy::Published(Probability::ZERO), None, None);
+        match law {
+            Law::TailDrop => {}
+            Law::PerPacket(aqm) => policy = Policy::PerPacket(aqm),
+            Law::Managed(law) => discipline = Some(law),
             Law::Sampled(law, sampling) => {
-                let policy =
-                    sampling.priced_port.map_or(at_rest, |port| Policy::Priced(Probability::ZERO, port));
-                (policy, Some(ControlLoop::new(law, sampling, scale)))
+                policy = sampling.priced_port.map_or(policy, |port| Policy::Priced(Probability::ZERO, port));
+                control = Some(ControlLoop::new(law, sampling, scale));
             }
-        };
+        }
         // Separate streams, so that the AQM's draws do not change which packets the wire loses.
         let mut streams = Rng::new(seed);
-        let queue = Queue::new(limit, policy, signalling, streams.fork());
+        let mut aqm_stream = streams.fork();
+        let managed = discipline.map(|mut discipline| {
+            discipline.draw_key(&mut aqm_stream);
+            Managed::new(discipline)
+        });
+        let queue = Queue::new(limit, policy, managed, signalling, aqm_stream);
         let delay_line = DelayLine::new(self, streams.fork());
         let loss = self.loss.as_ref().map(|loss| LossProcess::new(loss, streams.fork()));
-        Ok((Link::new(queue, Shaper::new(capacity), loss, delay_line, scale), control))
+        (Link::new(queue, Shaper::new(capacity), loss, delay_line, scale), control)
     }
 
     /// Makes the parts for [`Link::adopt`] to give to a running link, whose latest state is `running`.
@@ -179,10 +221,7 @@ impl LinkConfig {
         let mut effective = self.clone();
         let context = effective.complete().ok()?.context?;
         let capacity_pps = self.peak_bytes_per_s()? / context.packet_bytes;
-        Some((
-            effective.aqm?,
-            Context { capacity_pps, rate_changes: false, buffer_packets: f64::INFINITY, ..context },
-        ))
+        Some((effective.aqm?, Context { capacity_pps, rate_changes: false, ..context }))
     }
 
     fn capacity(&self) -> Result<Capacity, SettingError> {
@@ -273,10 +312,9 @@ impl LinkConfig {
 
     /// Without a rate no queue forms, so settings for one would silently do nothing.
     fn unshaped(&self, scale: Scale) -> Result<Parts, SettingError> {
-        const RULE: &str = "needs a `rate` or a `trace` beside it: without one, no queue forms";
         let has_no_aqm = matches!(self.aqm, None | Some(AqmConfig::TailDrop(_)));
-        SettingError::unless(has_no_aqm, "aqm", RULE)?;
-        SettingError::unless(self.buffer.is_none(), "buffer", RULE)?;
+        SettingError::unless(has_no_aqm, "aqm", NEEDS_RATE)?;
+        SettingError::unless(self.buffer.is_none(), "buffer", NEEDS_RATE)?;
         let signalling = Signalling { ecn: false, drop_above: 1.0 };
         Ok(Parts {
             capacity: Capacity::Unlimited,

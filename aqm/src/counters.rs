@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::queue::Waiting;
 use crate::{Instant, Probability};
 
 /// Why a link dropped a packet.
@@ -66,12 +67,67 @@ pub struct Counters {
     pub admitted_bytes: u64,
     /// Bytes that found the buffer full.
     pub overflow_bytes: u64,
-    /// Packets that the AQM marked and admitted.
+    /// Packets that the AQM marked.
     pub marked: u64,
     /// Packets dropped.
     pub dropped: Drops,
     /// Packets that have left the far end.
     pub sent: u64,
+}
+
+/// One of DualPI2's two queues.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum QueueClass {
+    /// For Not-ECT and ECT(0).
+    Classic,
+    /// For ECT(1) and CE.
+    L4s,
+}
+
+/// Such a queue's totals.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct QueueCounters {
+    /// Packets offered.
+    pub arrived: u64,
+    /// Packets marked.
+    pub marked: u64,
+    /// Packets dropped.
+    pub dropped: Drops,
+}
+
+/// Keeps a link's totals and its queues' in step.
+#[derive(Default)]
+pub(crate) struct Ledger {
+    pub counters: Counters,
+    pub queues: [QueueCounters; 2],
+}
+
+impl Ledger {
+    pub fn count_arrival(&mut self, class: Option<QueueClass>) {
+        class.into_iter().for_each(|class| self.queues[class as usize].arrived += 1);
+    }
+
+    pub fn count_mark<P>(&mut self, waiting: &mut Waiting<P>) {
+        if !std::mem::replace(&mut waiting.is_marked, true) {
+            self.counters.marked += 1;
+            waiting.class.into_iter().for_each(|class| self.queues[class as usize].marked += 1);
+        }
+    }
+
+    #[inline]
+    pub fn discard<P>(
+        &mut self,
+        waiting: Waiting<P>,
+        reason: DropReason,
+        discard: &mut (impl FnMut(P, DropReason) + ?Sized),
+    ) {
+        self.counters.dropped.count(reason);
+        self.counters.overflow_bytes +=
+            if reason == DropReason::Overflow { waiting.wire_bytes.into() } else { 0 };
+        waiting.class.into_iter().for_each(|class| self.queues[class as usize].dropped.count(reason));
+        discard(waiting.packet, reason);
+    }
 }
 
 /// A link's totals and state at one instant. Two snapshots give the statistics of the time between.
@@ -100,6 +156,10 @@ pub struct Snapshot {
     pub bytes_per_s: Option<f64>,
     /// The AQM's probability.
     pub probability: Probability,
+    /// By [`QueueClass`], if the link has two queues or has had.
+    pub queues: Option<[QueueCounters; 2]>,
+    /// The round trip that the AQM has measured, if it measures one.
+    pub round_trip_s: Option<f64>,
     /// The link's price, if its AQM sets one.
     pub price: Option<f64>,
     /// The AQM's virtual queue, if it keeps one, in nominal packets.

@@ -4,6 +4,7 @@ use std::cmp::Ordering;
 use std::collections::{BinaryHeap, VecDeque};
 use std::mem::swap;
 
+use crate::link::Stay;
 use crate::queue::{push_back, take_larger_ring};
 use crate::rules::{DelayRule, RuleTable};
 use crate::units::Span;
@@ -122,18 +123,14 @@ impl<P: Packet> DelayLine<P> {
 
     /// Takes a packet whose last bit leaves the wire at `sent_at`.
     #[inline]
-    pub fn push(&mut self, packet: P, sent_at: Instant, queued_ns: u64) {
+    pub fn push(&mut self, packet: P, sent_at: Instant, stay: Stay) {
         let Some(paths) = &mut self.paths else {
             return push_back(
                 &mut self.in_order,
-                Departure {
-                    packet,
-                    due: sent_at.plus_nanos(self.delay_ns).max(self.inherited_due),
-                    queued_ns,
-                },
+                Departure { packet, due: sent_at.plus_nanos(self.delay_ns).max(self.inherited_due), stay },
             );
         };
-        let departure = Departure { due: paths.due(&packet, sent_at), packet, queued_ns };
+        let departure = Departure { due: paths.due(&packet, sent_at), packet, stay };
         if self.in_order.back().is_some_and(|last| departure.due < last.due) {
             self.overtaken += 1;
             self.overtaking.push(Overtaking { number: self.overtaken, departure });

@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use crate::algorithm::{Arrival, price};
+use crate::counters::Ledger;
 use crate::delay_line::DelayLine;
 use crate::loss::LossProcess;
 use crate::queue::{Policy, Queue, Waiting};
 use crate::shaper::Shaper;
-use crate::{Counters, DropReason, Instant, Packet, Probability, Snapshot};
+use crate::{DropReason, Instant, Packet, Probability, QueueClass, Snapshot};
 
 /// A packet at the far end of the link.
 #[derive(Debug)]
@@ -16,14 +17,38 @@ pub struct Departure<P> {
     pub packet: P,
     /// When it was due there. A caller who asks later is late by the difference.
     pub due: Instant,
-    pub(crate) queued_ns: u64,
+    pub(crate) stay: Stay,
+}
+
+/// A packet's nanoseconds in the queue and, in the top two bits, which queue. One word keeps the delay line small.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Stay(u64);
+
+impl Stay {
+    const CLASS_SHIFT: u32 = 62;
+    const LONGEST_NS: u64 = (1 << Self::CLASS_SHIFT) - 1;
+
+    #[inline]
+    fn new(queued_ns: u64, class: Option<QueueClass>) -> Self {
+        Self(queued_ns.min(Self::LONGEST_NS) | class.map_or(0, |class| class as u64 + 1) << Self::CLASS_SHIFT)
+    }
 }
 
 impl<P> Departure<P> {
     /// How long it waited before its transmission began.
     #[inline]
     pub fn queueing_delay(&self) -> Duration {
-        Duration::from_nanos(self.queued_ns)
+        Duration::from_nanos(self.stay.0 & Stay::LONGEST_NS)
+    }
+
+    /// The queue that it waited in, where there were two.
+    #[inline]
+    pub fn queue(&self) -> Option<QueueClass> {
+        match self.stay.0 >> Stay::CLASS_SHIFT {
+            0 => None,
+            1 => Some(QueueClass::Classic),
+            _ => Some(QueueClass::L4s),
+        }
     }
 }
 
@@ -57,7 +82,7 @@ pub struct Link<P> {
     loss: Option<LossProcess>,
     delay_line: DelayLine<P>,
     scale: Scale,
-    counters: Counters,
+    ledger: Ledger,
     now: Instant,
 }
 
@@ -69,7 +94,7 @@ impl<P: Packet> Link<P> {
         delay_line: DelayLine<P>,
         scale: Scale,
     ) -> Self {
-        Self { queue, shaper, loss, delay_line, scale, counters: Counters::default(), now: Instant::ZERO }
+        Self { queue, shaper, loss, delay_line, scale, ledger: Ledger::default(), now: Instant::ZERO }
     }
 
     /// Makes room, so that the link never allocates while it holds no more than `packets`.
@@ -79,13 +104,13 @@ impl<P: Packet> Link<P> {
     }
 
     /// Takes the settings of `successor`, which [`build_successor`](crate::LinkConfig::build_successor)
-    /// made, and leaves it the old ones. It neither allocates nor frees.
+    /// made, and leaves it the old ones. If room was reserved in `successor`, it neither allocates nor frees.
     ///
     /// No packet is lost, even if the new buffer is smaller. The packet being sent and those in flight
     /// keep their times, and are not overtaken. The new law starts from the old one's probability; where
     /// it cannot, the difference fades over a second.
     pub fn adopt(&mut self, now: Instant, successor: &mut Self, discard: &mut impl FnMut(P, DropReason)) {
-        self.advance(now, discard);
+        self.settle(now, discard);
         self.scale = successor.scale;
         self.shaper.adopt(self.now, &mut successor.shaper);
         self.delay_line.adopt(&mut successor.delay_line);
@@ -101,13 +126,18 @@ impl<P: Packet> Link<P> {
 
     /// Offers a packet.
     #[inline]
-    pub fn enqueue(&mut self, now: Instant, mut packet: P, discard: &mut impl FnMut(P, DropReason)) {
+    pub fn enqueue(&mut self, now: Instant, packet: P, discard: &mut impl FnMut(P, DropReason)) {
         self.advance(now, discard);
         let (now, scale, free_at) = (self.now, self.scale, self.shaper.free_at());
         let wire_bytes = packet.len_bytes().saturating_add(scale.overhead_bytes);
         let is_idle = free_at <= now;
-        self.counters.arrived += 1;
-        self.counters.arrived_bytes += u64::from(wire_bytes);
+        self.ledger.counters.arrived += 1;
+        self.ledger.counters.arrived_bytes += u64::from(wire_bytes);
+
+        let mut waiting = Waiting { packet, since: now, wire_bytes, class: None, is_marked: false };
+        if self.queue.managed.is_some() {
+            return self.enqueue_managed(waiting, is_idle, discard);
+        }
 
         let arrival = |queue_bytes: u64| Arrival {
             now,
@@ -116,17 +146,12 @@ impl<P: Packet> Link<P> {
             idle_since: is_idle.then_some(free_at),
             capacity_pps: scale.capacity_pps(self.shaper.capacity.bytes_per_s_at(now)),
         };
-        match self.queue.admit(now, &mut packet, wire_bytes, arrival) {
-            Ok(marked) => self.counters.marked += u64::from(marked),
-            Err(reason) => {
-                self.counters.dropped.count(reason);
-                self.counters.overflow_bytes +=
-                    if reason == DropReason::Overflow { wire_bytes.into() } else { 0 };
-                return discard(packet, reason);
-            }
+        match self.queue.admit(now, &mut waiting.packet, wire_bytes, arrival) {
+            Ok(false) => {}
+            Ok(true) => self.ledger.count_mark(&mut waiting),
+            Err(reason) => return self.ledger.discard(waiting, reason, discard),
         }
-        self.counters.admitted_bytes += u64::from(wire_bytes);
-        let waiting = Waiting { packet, since: now, wire_bytes };
+        self.ledger.counters.admitted_bytes += u64::from(wire_bytes);
         if is_idle { self.transmit(now, waiting, discard) } else { self.queue.push(waiting) }
     }
 
@@ -135,18 +160,19 @@ impl<P: Packet> Link<P> {
     pub fn release(&mut self, now: Instant, discard: &mut impl FnMut(P, DropReason)) -> Option<Departure<P>> {
         self.advance(now, discard);
         let departure = self.delay_line.pop_due(self.now)?;
-        self.counters.sent += 1;
+        self.ledger.counters.sent += 1;
         Some(departure)
     }
 
     /// The link's totals and state at `now`.
     pub fn snapshot(&mut self, now: Instant, discard: &mut impl FnMut(P, DropReason)) -> Snapshot {
-        self.advance(now, discard);
+        self.settle(now, discard);
         let queue_packets = self.queue.len();
         self.queue.occupancy.extend(self.now, queue_packets);
+        let discipline = self.queue.managed.as_ref().map(|managed| &managed.discipline);
         Snapshot {
             at: self.now,
-            counters: self.counters,
+            counters: self.ledger.counters,
             held: self.held() as u64,
             queue_packets: queue_packets as u64,
             queue_bytes: self.queue.bytes(),
@@ -156,6 +182,10 @@ impl<P: Packet> Link<P> {
             capacity_bytes: self.shaper.capacity_bytes(self.now),
             bytes_per_s: self.shaper.capacity.bytes_per_s_at(self.now),
             probability: self.queue.probability(self.now),
+            queues: (discipline.is_some_and(|law| law.class_of(0).is_some())
+                || self.ledger.queues != <[_; 2]>::default())
+            .then_some(self.ledger.queues),
+            round_trip_s: discipline.and_then(|law| law.round_trip_s()),
             virtual_queue_packets: match &self.queue.policy {
                 Policy::PerPacket(aqm) => aqm.virtual_queue_packets(self.now),
                 _ => None,
@@ -196,18 +226,52 @@ impl<P: Packet> Link<P> {
         self.now = self.now.max(now);
         while self.shaper.free_at() <= self.now {
             let start = self.shaper.free_at();
-            let Some(head) = self.queue.pop(start) else { break };
-            self.transmit(start, head, discard);
+            match self.queue.pop(start) {
+                Some(head) => self.transmit(start, head, discard),
+                None if self.queue.managed.is_some() && self.transmit_managed(start, discard) => {}
+                None => break,
+            }
         }
+    }
+
+    /// Advances, and brings a discipline's probability up to date as well.
+    fn settle(&mut self, now: Instant, discard: &mut impl FnMut(P, DropReason)) {
+        self.advance(now, discard);
+        if let Some(managed) = &mut self.queue.managed {
+            managed.catch_up(self.now, &self.shaper.capacity);
+        }
+    }
+
+    #[inline(never)]
+    fn enqueue_managed(
+        &mut self,
+        waiting: Waiting<P>,
+        is_idle: bool,
+        discard: &mut impl FnMut(P, DropReason),
+    ) {
+        self.queue.offer_managed(waiting, &self.shaper.capacity, &mut self.ledger, discard);
+        if is_idle {
+            self.transmit_managed(self.now, discard);
+        }
+    }
+
+    /// Whether there was a packet to send.
+    #[inline(never)]
+    fn transmit_managed(&mut self, start: Instant, discard: &mut impl FnMut(P, DropReason)) -> bool {
+        let head = self.queue.pop_managed(start, &self.shaper.capacity, &mut self.ledger, discard);
+        head.map(|head| self.transmit(start, head, discard)).is_some()
     }
 
     #[inline]
     fn transmit(&mut self, start: Instant, head: Waiting<P>, discard: &mut impl FnMut(P, DropReason)) {
         let sent = self.shaper.send(start, head.wire_bytes);
         if self.loss.as_mut().is_some_and(LossProcess::loses_next) {
-            self.counters.dropped.count(DropReason::Loss);
-            return discard(head.packet, DropReason::Loss);
+            return self.ledger.discard(head, DropReason::Loss, discard);
         }
-        self.delay_line.push(head.packet, sent.last_bit, sent.first_bit.nanos_since(head.since));
+        self.delay_line.push(
+            head.packet,
+            sent.last_bit,
+            Stay::new(sent.first_bit.nanos_since(head.since), head.class),
+        );
     }
 }

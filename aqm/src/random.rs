@@ -18,6 +18,10 @@ impl Rng {
         Self::new(self.0.next_u64())
     }
 
+    pub(crate) fn next_key(&mut self) -> [u64; 2] {
+        [self.0.next_u64(), self.0.next_u64()]
+    }
+
     /// A uniform draw from [0, 1).
     #[inline]
     pub fn next_unit(&mut self) -> f64 {

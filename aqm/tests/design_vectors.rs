@@ -319,3 +319,19 @@ fn after_burst(config: &Value, packets: f64, size_bytes: u32) -> f64 {
     }
     link.snapshot(0).probability.get()
 }
+
+#[test]
+fn scheduled_traces() {
+    check("scheduled_trace", 2, |inputs| {
+        let (capacity_pps, mut law) =
+            (inputs.get("capacity_pps"), narrows_aqm::algorithm::auto::ScheduledLaw::default());
+        let samples =
+            numbers(&inputs.0["queue_packets"]).into_iter().zip(numbers(&inputs.0["arrivals_packets"]));
+        // The vectors are for the law without its term for an idle link.
+        let step = |(queue, arrivals): (f64, f64)| {
+            let error_s = queue / capacity_pps - inputs.get("target_delay_s");
+            law.step(error_s, arrivals / 0.005 / capacity_pps, false, inputs.get("assumed_rtt_s")).get()
+        };
+        json!({ "probability": samples.map(step).collect::<Vec<_>>(), "final_integral": law.integral() })
+    });
+}

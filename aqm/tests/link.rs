@@ -113,8 +113,8 @@ proptest! {
     }
 
     #[test]
-    fn the_schedule_does_not_depend_on_when_the_caller_looks(steps in steps()) {
-        let config = json!({ "rate": "7mbit", "delay": "3ms", "buffer": "30p", "aqm": "red" });
+    fn the_schedule_does_not_depend_on_when_the_caller_looks(kind in prop::sample::select(AqmConfig::KINDS), steps in steps()) {
+        let config = json!({ "rate": "7mbit", "delay": "3ms", "buffer": "30p", "aqm": kind });
         let (mut watched, mut ignored) = (TestLink::new(config.clone()), TestLink::new(config));
         let mut now_ns = 0;
         for (gap_ns, size_bytes, ecn_capable, _) in steps {

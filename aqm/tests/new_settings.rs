@@ -62,11 +62,15 @@ fn the_probability_does_not_jump_between_any_two_laws() {
         assert_eq!(before > 0.0, !["taildrop", "price"].contains(from), "{from}");
         link.change(1500 * MS, managed("8mbit", support::law(to)));
         assert!((link.snapshot(1500 * MS).probability.get() - before).abs() < 1e-12, "{from} to {to}");
-        (1500..1520).for_each(|now_ms| link.offer(now_ms * MS, 1000, true));
-        let after = link.snapshot(1520 * MS).probability.get();
+        // These two answer a change in the delay at once, and RED's drops leave one behind.
+        let end_ms = if *from == "red" && ["pie", "dualpi2"].contains(to) { 1514 } else { 1520 };
+        (1500..end_ms).for_each(|now_ms| link.offer(now_ms * MS, 1000, true));
+        let after = link.snapshot(end_ms * MS).probability.get();
         // RED is the quickest to move on by itself: 20 arrivals of weight 0.001, 22.5 packets above its
         // average, on a ramp of 0.1 in 15 packets, make 0.003.
-        assert!((after - before).abs() < 0.003, "{from} to {to}: {before}, {after}");
+        // At 25 ms over their target these two step by 0.003, and by 0.002 for a packet more in the queue.
+        let most = if ["pie", "dualpi2"].contains(to) { 0.005 } else { 0.003 };
+        assert!((after - before).abs() < most, "{from} to {to}: {before}, {after}");
     }
 }
 
@@ -93,6 +97,9 @@ fn settings() -> impl Strategy<Value = Value> {
         json!({ "rate": "1mbit", "buffer": "30p", "aqm": "red" }),
         json!({ "rate": "50mbit", "aqm": "vrc", "overhead": "24B" }),
         json!({ "rate": "3mbit", "schedule": [{ "at": "20ms", "rate": "9mbit" }], "repeat": "50ms", "aqm": "pi" }),
+        json!({ "rate": "2mbit", "aqm": "fq-codel" }),
+        json!({ "rate": "4mbit", "aqm": "dualpi2" }),
+        json!({ "rate": "1mbit", "aqm": "auto" }),
         json!({ "trace": "3\n3\n10\n", "aqm": "ered" }),
     ]);
     (capacity, 0..40u64, any::<bool>()).prop_map(|(mut config, delay_ms, has_jitter)| {

@@ -1,6 +1,8 @@
 //! Benchmarks on real interfaces. Each prints a Markdown table, and exits with 1 if it missed its goal.
 
 mod accuracy;
+mod auto;
+mod linux_aqms;
 mod ns2;
 mod ring;
 mod routes;
@@ -14,6 +16,10 @@ use std::process::ExitCode;
 
 use clap::{Parser, ValueEnum};
 use narrows_router::Cores;
+use narrows_router::yaml::Document;
+use narrows_testbed::results::Run;
+use narrows_testbed::scenario::{Overrides, Plan};
+use narrows_testbed::sweep::Engine;
 
 /// Measures narrows on veths in namespaces of its own. Needs root, and a machine with nothing else to do.
 #[derive(Parser)]
@@ -52,6 +58,12 @@ enum Benchmark {
     DesignSpeed,
     /// Verdicts beside simulated packets; redraws docs/verdicts.svg
     Verdicts,
+    /// PIE, CoDel and FQ-CoDel under Linux CUBIC, beside Linux's own figures
+    LinuxAqms,
+    /// `auto` beside PIE, CoDel and DualPI2, over simulated rates, round trips and loads
+    AutoMap,
+    /// Six of those points under Linux TCP
+    AutoLab,
 }
 
 fn main() -> anyhow::Result<ExitCode> {
@@ -68,6 +80,9 @@ fn main() -> anyhow::Result<ExitCode> {
             Benchmark::Memory => accuracy::memory(&narrows, &cores)?,
             Benchmark::DesignSpeed => verdicts::speed(&narrows)?,
             Benchmark::Verdicts => verdicts::against_packets()?,
+            Benchmark::LinuxAqms => linux_aqms::run()?,
+            Benchmark::AutoMap => auto::map()?,
+            Benchmark::AutoLab => auto::in_lab()?,
             Benchmark::Tcp => tcp::run()?,
             Benchmark::SimSpeed => ns2::speed(&narrows, &cores)?,
             Benchmark::SimNs2 => ns2::agreement(&narrows, &cores)?,
@@ -76,6 +91,17 @@ fn main() -> anyhow::Result<ExitCode> {
         println!();
     }
     Ok(if all_met { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+/// Runs the first case of a scenario once.
+fn run_once<E: Engine<Error: std::error::Error + Send + Sync + 'static>>(
+    engine: &E,
+    scenario: &str,
+) -> anyhow::Result<Run> {
+    let case = Plan::new(&Document::parse("benchmark", scenario)?, &Overrides::default(), |_| Ok(()))?
+        .cases
+        .remove(0);
+    Ok(Run::assess(1, &case, 1, engine.run(&case.scenario, 1, &|_| {})?).0)
 }
 
 fn print_header(titles: &[&str]) {

@@ -14,7 +14,7 @@ use crate::stability::flow_style;
 use crate::table::significant;
 
 /// The AQMs' keys, and whose they are.
-const KEYS: [(&str, &str); 26] = [
+const KEYS: [(&str, &str); 28] = [
     ("target", "all but red and ered"),
     ("period", "sampled laws; without it the loop is taken as continuous"),
     ("kp", "pi, pid, price"),
@@ -41,8 +41,10 @@ const KEYS: [(&str, &str); 26] = [
     ("predictor", "state-feedback"),
     ("integral", "state-feedback"),
     ("udp_port", "price"),
+    ("ecn", "all; it does not change the verdict"),
+    ("drop_above", "likewise"),
 ];
-const SWITCHES: [&str; 4] = ["gentle", "adaptive", "predictor", "integral"];
+const SWITCHES: [&str; 5] = ["ecn", "gentle", "adaptive", "predictor", "integral"];
 
 #[derive(Args)]
 pub struct Arguments {
@@ -141,6 +143,12 @@ fn analyse(arguments: &Arguments) -> anyhow::Result<Analysis> {
     if !(40.0..=65_535.0).contains(&packet_bytes) {
         return Err(BadArgument("packet: must be from 40B to 65535B".to_owned()).into());
     }
+    let is_price = arguments.kind.kind() == "price";
+    if (is_price && arguments.model != Model::Full) || (!is_price && arguments.plant != "{}") {
+        return Err(
+            BadArgument("--plant is only for price, and --model only for the others".to_owned()).into()
+        );
+    }
     let mut settings = json!({ "kind": arguments.kind.kind() });
     arguments.gains.0.iter().for_each(|(key, value)| settings[key] = value.as_str().into());
     let aqm = Document::parse(arguments.kind.kind(), &settings.to_string())?.without_lines().deserialize()?;
@@ -166,6 +174,7 @@ fn as_text(analysis: &Analysis, arguments: &Arguments) -> String {
     let (verdict, millis) = (analysis.verdict(), |seconds: f64| format!("{} ms", significant(seconds * 1e3)));
     let [real, imaginary] = verdict.rightmost_root.map(significant);
     let mut rows = vec![
+        ("For a port with", format!("rate: {}, packet: {}", arguments.rate, arguments.packet)),
         (
             "Verdict",
             format!(

@@ -40,7 +40,10 @@ pub fn warn(warnings: &[String]) {
 }
 
 fn of_link(link: &LinkConfig) -> Option<String> {
-    let analysis = Analysis::of_link(link).filter(|analysis| !analysis.is_stable())?;
+    let analysis = Analysis::of_link(link)?;
+    if analysis.is_stable() {
+        return analysis.obstacle();
+    }
     let network = analysis.network();
     let mut text = format!(
         "{}'s gains are predicted unstable for {} flows at {:.0} ms with queueing",
@@ -50,7 +53,10 @@ fn of_link(link: &LinkConfig) -> Option<String> {
     );
     analysis.caveats().iter().for_each(|caveat| text += &format!(", though {caveat}"));
     Some(match analysis.redesigned() {
-        Some(stable) => format!("{text}; `aqm: {}` is stable", flow_style(&stable)),
+        Some(stable) => {
+            let but = stable.obstacle().map_or_else(String::new, |obstacle| format!(", but {obstacle}"));
+            format!("{text}; `aqm: {}` is stable{but}", flow_style(&stable))
+        }
         None => format!("{text}; see `narrows design`"),
     })
 }
@@ -63,9 +69,10 @@ pub fn flow_style(analysis: &Analysis) -> String {
     let entry = |(key, value): (&String, &serde_json::Value)| {
         let text = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
         // φ is 1 and a little, so its digits are all needed.
-        match text.parse::<f64>() {
-            Ok(number) if key != "phi" && key != "udp_port" => {
-                format!("{key}: {}", crate::table::significant(number))
+        let (digits, unit) = text.strip_suffix('p').map_or((text.as_str(), ""), |digits| (digits, "p"));
+        match digits.parse::<f64>() {
+            Ok(number) if key != "phi" && key != "udp_port" && (unit.is_empty() || number.fract() != 0.0) => {
+                format!("{key}: {}{unit}", crate::table::significant(number))
             }
             _ => format!("{key}: {text}"),
         }

@@ -107,6 +107,9 @@ impl Arguments {
 
 pub fn print_summary(results: &Results) -> anyhow::Result<()> {
     print(summary_table(results))?;
+    if let [run] = &results.runs[..] {
+        print(crate::summary::queue_table(run.named_links().map(|(name, link)| (name.to_owned(), link))))?;
+    }
     if results.cases.iter().any(|case| case.runs > 1) {
         note("Means of the valid runs (of all, if none is valid), ± a 95% confidence interval.");
     }

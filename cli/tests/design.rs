@@ -93,6 +93,7 @@ fn absurd_input_exits_with_2_and_its_cause() {
         (format!("pi {LINK} --xi 1"), "xi: unknown key"),
         (format!("rem {LINK} --phi 1"), "phi: must be above 1"),
         (format!("price {LINK} --plant {{\"k\":0.01}}"), "plant.k: times `b` must be above `a`"),
+        (format!("pi {LINK} --target 300ms"), "target: must take less time than `rtt`"),
         (format!("taildrop {LINK}"), "has no analysis"),
         (format!("pi {LINK} --model third"), "use full, second-order"),
     ] {
@@ -102,4 +103,40 @@ fn absurd_input_exits_with_2_and_its_cause() {
             "{line}: {output:?}"
         );
     }
+}
+
+#[test]
+fn a_stable_loop_that_cannot_work_is_warned_of() {
+    for (link, expected) in [
+        (
+            "buffer: 20p, aqm: { kind: red, min: 10p, max: 900p, max_p: 0.02, weight: 0.1 }",
+            "`buffer` must be well above",
+        ),
+        ("expect: { flows: 30 }, aqm: { kind: state-feedback, decay: 0.2 }", "`decay` is slower than TCP"),
+        ("aqm: { kind: pi, kp: 0, ki: 0 }", "nothing holds the queue"),
+    ] {
+        let warning = check(&format!("ports: {{ a: , b: {{ rate: 10mbit, {link} }} }}"));
+        assert!(warning.contains(expected), "{warning}");
+    }
+    assert_eq!(
+        check(
+            "ports: { a: , b: { rate: 10mbit, expect: { flows: 30 }, aqm: { kind: state-feedback, integral: false } } }"
+        ),
+        ""
+    );
+}
+
+#[test]
+fn designs_allow_for_more_flows_a_short_round_trip_and_a_small_window() {
+    let design = |line: &str| {
+        serde_json::from_slice::<Value>(&narrows(&format!("design {line} --json")).stdout).unwrap()
+    };
+    let most_flows = &design("red --rate 100mbit --flows 50 --rtt 100ms")["tolerates"]["flows"][1];
+    assert!(most_flows.as_f64().is_none_or(|flows| flows > 190.0), "{most_flows}");
+    // Half of the 100 packets that the round trip holds.
+    assert_eq!(design("pi --rate 80mbit --packet 1000B --flows 5 --rtt 10ms")["target"], "50p");
+    // Fifty flows have a window of two.
+    let [crowded, full] =
+        [100, 50].map(|flows| design(&format!("pi --rate 8mbit --packet 1000B --flows {flows} --rtt 100ms")));
+    assert_eq!(crowded["kp"], full["kp"]);
 }

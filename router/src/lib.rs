@@ -50,5 +50,5 @@ pub use privileges::drop_privileges;
 pub use recording::{Capture, PacketLog, Skipped};
 pub use router::{Options, PortSetup, Remote, Router, Setup, Stopped};
 pub use samples::{Sample, SampleWriter, spreadsheet_text};
-pub use statistics::{Bypassed, Statistics, Summary};
+pub use statistics::{Bypassed, QueueStatistics, Queues, Statistics, Summary};
 pub use status::{LinkState, PortStatus, Status, Totals};

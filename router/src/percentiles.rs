@@ -42,7 +42,10 @@ impl Percentiles {
     }
 
     pub fn clear(&mut self) {
-        self.micros.reset();
+        // One that was never used then costs no memory.
+        if !self.micros.is_empty() {
+            self.micros.reset();
+        }
         self.run_length = 0;
     }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use narrows_aqm::{Departure, Drops, Instant, Snapshot};
+use narrows_aqm::{Departure, Drops, Instant, QueueClass, Snapshot};
 use serde::{Deserialize, Serialize};
 
 use crate::Skipped;
@@ -59,9 +59,54 @@ pub struct Statistics {
     pub lateness_p99_ms: f64,
     /// Its maximum.
     pub lateness_max_ms: f64,
+    /// Under DualPI2: each of its queues.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub queues: Option<Queues>,
+    /// Under `auto`: the round trip that it had measured at the end, with queueing.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub measured_rtt_ms: Option<f64>,
     /// The queueing delay at each percentile from 0 to 100. It is not in the JSON.
     #[serde(skip)]
     pub delay_percentiles_ms: Vec<f64>,
+}
+
+/// DualPI2's two queues.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Queues {
+    /// For ECT(1) and CE.
+    pub l4s: QueueStatistics,
+    /// For the rest.
+    pub classic: QueueStatistics,
+}
+
+impl Queues {
+    /// Each, with its key.
+    pub fn named(&self) -> [(&'static str, &QueueStatistics); 2] {
+        [("l4s", &self.l4s), ("classic", &self.classic)]
+    }
+}
+
+/// One queue's part of a link's [`Statistics`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct QueueStatistics {
+    /// Packets offered in the time covered.
+    pub arrived: u64,
+    /// Packets that left the link.
+    pub sent: u64,
+    /// Packets marked.
+    pub marked: u64,
+    /// Packets dropped, by reason.
+    pub dropped: Drops,
+    /// Time spent queueing, averaged over packets.
+    pub delay_mean_ms: f64,
+    /// Its median.
+    pub delay_p50_ms: f64,
+    /// Its 99th percentile.
+    pub delay_p99_ms: f64,
 }
 
 /// Packets left to the kernel, by reason.
@@ -150,11 +195,18 @@ pub(crate) struct Timings {
     pub delay: Percentiles,
     delay_square_sum: u128,
     lateness: Percentiles,
+    /// By [`QueueClass`]: the delays, and their sum in nanoseconds.
+    by_queue: [(Percentiles, u128); 2],
 }
 
 impl Timings {
     pub fn new() -> Self {
-        Self { delay: Percentiles::new(), delay_square_sum: 0, lateness: Percentiles::new() }
+        Self {
+            delay: Percentiles::new(),
+            delay_square_sum: 0,
+            lateness: Percentiles::new(),
+            by_queue: [(); 2].map(|()| (Percentiles::new(), 0)),
+        }
     }
 
     /// Returns the packet's queueing delay in nanoseconds.
@@ -164,6 +216,11 @@ impl Timings {
         self.delay.record(delay_ns);
         self.delay_square_sum += u128::from(delay_ns).pow(2);
         self.lateness.record(now.nanos_since(departure.due));
+        if let Some(class) = departure.queue() {
+            let (delays, sum_ns) = &mut self.by_queue[class as usize];
+            delays.record(delay_ns);
+            *sum_ns += u128::from(delay_ns);
+        }
         delay_ns
     }
 }
@@ -185,17 +242,41 @@ impl Meter {
         self.timings.delay.absorb(&mut recent.delay);
         self.timings.lateness.absorb(&mut recent.lateness);
         self.timings.delay_square_sum += std::mem::take(&mut recent.delay_square_sum);
+        for (all, recent) in self.timings.by_queue.iter_mut().zip(&mut recent.by_queue) {
+            all.0.absorb(&mut recent.0);
+            all.1 += std::mem::take(&mut recent.1);
+        }
     }
 
     pub fn restart(&mut self, start: Tally) {
         self.timings.delay.clear();
         self.timings.lateness.clear();
+        for (delays, sum_ns) in &mut self.timings.by_queue {
+            delays.clear();
+            *sum_ns = 0;
+        }
         (self.start, self.timings.delay_square_sum) = (start, 0);
     }
 
     pub fn statistics(&mut self, end: &Tally) -> Statistics {
         let (from, to) = (&self.start.link, &end.link);
-        let Timings { delay, delay_square_sum, lateness } = &mut self.timings;
+        let Timings { delay, delay_square_sum, lateness, by_queue } = &mut self.timings;
+        let queues = to.queues.map(|totals| {
+            let [l4s, classic] = [QueueClass::L4s, QueueClass::Classic].map(|class| {
+                let (now, before) = (totals[class as usize], from.queues.unwrap_or_default()[class as usize]);
+                let (delays, sum_ns) = &mut by_queue[class as usize];
+                QueueStatistics {
+                    arrived: now.arrived - before.arrived,
+                    sent: delays.count(),
+                    marked: now.marked - before.marked,
+                    dropped: now.dropped.since(&before.dropped),
+                    delay_mean_ms: ratio(*sum_ns as f64 / 1e6, delays.count() as f64),
+                    delay_p50_ms: delays.millis_at(0.5),
+                    delay_p99_ms: delays.millis_at(0.99),
+                }
+            });
+            Queues { l4s, classic }
+        });
         let duration_ns = to.at.nanos_since(from.at) as f64;
         let lost_in_transmit = end.unsent.lost - self.start.unsent.lost;
         let offered = self.start.held() + to.counters.arrived - from.counters.arrived;
@@ -238,6 +319,8 @@ impl Meter {
             lateness_p50_ms: lateness.millis_at(0.5),
             lateness_p99_ms: lateness.millis_at(0.99),
             lateness_max_ms: lateness.millis_at(1.0),
+            queues,
+            measured_rtt_ms: to.round_trip_s.map(|seconds| seconds * 1e3),
             delay_percentiles_ms: (0..=100)
                 .map(|percent| delay.millis_at(f64::from(percent) / 100.0))
                 .collect(),

@@ -3,8 +3,9 @@
 use etherparse::{
     IpEcn, IpHeaders, IpNumber, Ipv4Header, Ipv6Extensions, Ipv6Header, Ipv6RawExtHeader, PacketBuilder,
 };
+use narrows_aqm::{Ecn, TcpSegment};
 use narrows_router::packet::{
-    Segments, add_price, finish_checksum, flow_key, is_ecn_capable, mark_congestion,
+    Segments, add_price, ecn, finish_checksum, flow_key, is_ecn_capable, mark_congestion, tcp_segment,
 };
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -234,6 +235,14 @@ fn fragments_keep_their_checksums() {
         assert!(is_left_alone(&frame));
         assert_eq!(flow_key(&frame).map(|key| (key.protocol, key.ports)), Some((17, None)));
     }
+    // The first and a later fragment of an IPv6 datagram are one flow.
+    for offset_and_more in [[0, 1], [0, 8]] {
+        let mut frame = Shape::plain(true, false).unfinished_frame();
+        (frame[19], frame[20]) = (frame[19] + 8, 44);
+        frame.splice(54..54, [17, 0, offset_and_more[0], offset_and_more[1], 0, 0, 0, 7]);
+        assert!(is_left_alone(&frame));
+        assert_eq!(flow_key(&frame).map(|key| (key.protocol, key.ports)), Some((17, None)));
+    }
 }
 
 #[test]
@@ -259,5 +268,20 @@ fn what_is_not_ip_behind_two_tags_cannot_be_marked() {
         let original = frame.clone();
         assert!(!mark_congestion(&mut frame));
         assert_eq!(frame, original);
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn the_ecn_field_and_the_tcp_header_are_read(shape in shapes(), bits in 0..4u8, has_cwr: bool) {
+        let mut frame = shape.frame(bits);
+        if shape.is_tcp {
+            let flags = frame.len() - shape.padding - shape.payload.len() - 7;
+            frame[flags] |= u8::from(has_cwr) << 7;
+        }
+        prop_assert_eq!(ecn(&frame), [Ecn::NotCapable, Ecn::Ect1, Ecn::Ect0, Ecn::Marked][usize::from(bits)]);
+        prop_assert_eq!(tcp_segment(&frame), shape.is_tcp.then(|| TcpSegment::new(3, !shape.payload.is_empty(), has_cwr)));
     }
 }

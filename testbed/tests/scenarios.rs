@@ -32,6 +32,11 @@ fn every_built_in_scenario_takes_any_list_of_aqms() {
     let mut overrides = Overrides::default();
     overrides.aqms = vec!["pid".parse().unwrap(), "vrc".parse().unwrap()];
     for scenario in BUILT_IN {
+        if scenario.name == "l4s" {
+            let refusal = plan_with(scenario.source, &overrides).unwrap_err();
+            assert!(refusal.contains("flows.0.l4s: is only for UDP in the lab"), "{refusal}");
+            continue;
+        }
         assert!(plan(scenario.source).cases[0].scenario.title.is_some());
         // One that varies its own AQM's keys is about that AQM.
         if scenario.source.contains("link.aqm.") {

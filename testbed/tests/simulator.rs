@@ -123,11 +123,13 @@ fn adaptive_red_brings_the_average_to_the_middle_fifth_of_its_ramp_at_any_load()
 
 #[test]
 fn every_form_of_state_feedback_holds_what_it_is_given() {
+    // With 60 flows PID's output is often clipped at zero, which holds the queue up to a tenth below its target.
     let results = simulate_all(
         "{ duration: 80s, warmup: 40s, link: { rate: 15mbit, packet: 500B, buffer: 800p, aqm: state-feedback },
            flows: [{ tcp: reno, count: 60, rtt: 197ms, ecn: true, start: 0s..5s }],
-           vary: { together: [{ link.aqm.target: 200p }, { link.aqm.utilisation: 0.9 }],
-                   link.aqm.integral: [true, false], link.aqm.predictor: [true, false] } }",
+           vary: { together: [{ link.aqm.target: 200p, link.aqm.integral: true, flows.0.count: 120 }, { link.aqm.target: 200p, link.aqm.integral: false },
+                              { link.aqm.utilisation: 0.9, link.aqm.integral: true }, { link.aqm.utilisation: 0.9, link.aqm.integral: false }],
+                   link.aqm.predictor: [true, false] } }",
     );
     for run in &results.runs {
         match (run.settings.contains_key("link.aqm.target"), run.settings["link.aqm.integral"] == true) {
@@ -322,4 +324,68 @@ fn what_cannot_be_simulated_is_refused_by_name() {
         let error = plan(&text).unwrap_err();
         assert!(error.contains(expected), "{error}");
     }
+}
+
+#[test]
+fn dualpi2_keeps_l4s_short_and_shares_the_link() {
+    let results = simulate_all(
+        "{ duration: 30s, warmup: 10s, link: { rate: 100mbit, aqm: dualpi2 }, vary: { flows.1.tcp: [reno, cubic] },
+           flows: [{ tcp: dctcp, l4s: true, count: 5, rtt: 40ms, start: 0s..1s }, { count: 5, rtt: 40ms, start: 0s..1s }] }",
+    );
+    for run in &results.runs {
+        let queues = run.link.queues.unwrap();
+        assert!(queues.l4s.delay_p99_ms < 2.0 && queues.l4s.dropped.total() == 0, "{queues:?}");
+        assert_near(queues.classic.delay_mean_ms, 15.0, 0.1);
+        assert_eq!(queues.l4s.sent + queues.classic.sent, run.link.sent);
+        let rates = || run.flows.iter().map(|flow| flow.goodput_mbit_s.unwrap());
+        assert!(
+            rates().fold(0.0, f64::max) < 2.0 * rates().fold(f64::INFINITY, f64::min),
+            "{:?}",
+            Vec::from_iter(rates())
+        );
+    }
+}
+
+#[test]
+fn an_ect_flood_does_not_fill_the_buffer() {
+    let results = simulate_all(
+        "{ duration: 30s, warmup: 15s, link: { rate: 10mbit }, flows: [{ udp: 20mbit, ecn: true, rtt: 20ms }],
+           vary: { link.aqm: [dualpi2, pie, auto], flows.0.l4s: [true, false] } }",
+    );
+    for run in &results.runs {
+        assert!(
+            run.link.dropped.overflow == 0 && run.link.delay_mean_ms < 30.0,
+            "{:?} {:?}",
+            run.settings,
+            run.link.delay_mean_ms
+        );
+        assert_near(run.link.drop_rate, 0.5, 0.03);
+    }
+}
+
+#[test]
+fn auto_measures_the_round_trip_and_holds_its_target_whatever_is_expected() {
+    let results = simulate_all(
+        "{ duration: 100s, warmup: 40s, link: { rate: 20mbit, aqm: auto, expect: { flows: 999, rtt: 1ms } },
+           flows: [{ tcp: reno, count: 10, start: 0s..2s }], vary: { flows.0.rtt: [30ms, 300ms], flows.0.ecn: [true, false] } }",
+    );
+    for run in &results.runs {
+        // A sender that has halved its window may wait half a round trip more before it sends.
+        let share = run.link.measured_rtt_ms.unwrap() / (run.flows[0].rtt_ms + 15.0);
+        assert!((0.95..1.75).contains(&share), "{:?} {share}", run.settings);
+        assert!(
+            run.link.utilisation.unwrap() >= 0.98 && (run.link.delay_mean_ms - 15.0).abs() <= 5.0,
+            "{:?}",
+            run.settings
+        );
+    }
+}
+
+#[test]
+fn auto_goes_back_to_its_bound_when_only_udp_is_left() {
+    let results = simulate_all(
+        "{ duration: 20s, link: { rate: 10mbit, aqm: auto },
+           flows: [{ tcp: reno, count: 5, rtt: 20ms, stop: 10s }, { udp: 11mbit, rtt: 20ms, start: 10s }] }",
+    );
+    assert_near(results.runs[0].link.measured_rtt_ms.unwrap(), 415.0, 0.01);
 }

@@ -23,7 +23,7 @@ pub(crate) struct Context {
     /// Propagation only.
     pub base_rtt_s: f64,
     pub plant: Plant,
-    /// Whether `base_rtt_s` already includes queueing, and `flows` is to be taken as it is.
+    /// Whether `base_rtt_s` already includes queueing.
     pub is_exact: bool,
 }
 
@@ -58,14 +58,16 @@ impl Context {
     pub fn network(&self, queue_packets: f64) -> Network {
         let network = self.expected_network(queue_packets);
         let most_flows = network.rtt_s * self.capacity_pps / SMALLEST_WINDOW_PACKETS;
-        Network { flows: if self.is_exact { self.flows } else { self.flows.min(most_flows) }, ..network }
+        Network { flows: self.flows.min(most_flows), ..network }
     }
 
-    /// 15 ms, but at least 5 packets and at most half the buffer.
+    /// 15 ms, but at least 5 packets and at most half the buffer, or half of a round trip that includes it.
     pub fn default_target(&self) -> QueueLength {
         let by_time = QueueLength::Time(DEFAULT_TARGET);
         let packets = self.packets(by_time);
-        let limited = packets.max(SMALLEST_DEFAULT_TARGET_PACKETS).min(self.buffer_packets / 2.0);
+        let most_packets =
+            if self.is_exact { self.base_rtt_s * self.capacity_pps } else { self.buffer_packets };
+        let limited = packets.max(SMALLEST_DEFAULT_TARGET_PACKETS).min(most_packets / 2.0);
         if limited == packets { by_time } else { QueueLength::Packets(limited) }
     }
 
@@ -79,6 +81,9 @@ impl Context {
         let target_packets = self.packets(target);
         SettingError::unless(target_packets > 0.0, "target", "must be above zero")?;
         self.check_below_buffer("target", target)?;
+
+        let fits = !self.is_exact || target_packets < self.base_rtt_s * self.capacity_pps;
+        SettingError::unless(fits, "target", "must take less time than `rtt`, which here includes queueing")?;
 
         let network = self.network(target_packets);
         let default_period = whole_micros((network.rtt_s / 10.0).clamp(0.001, 0.01));
@@ -118,6 +123,23 @@ pub(super) fn gain(key: &str, setting: &mut Option<f64>, designed: f64) -> Resul
     // The upper limit keeps every product in the laws finite.
     SettingError::unless((0.0..=1e12).contains(&gain), key, "must be a number from 0 to 1e12")?;
     Ok(gain)
+}
+
+/// Fills in and checks one of the RFCs' times.
+pub(super) fn time(
+    key: &str,
+    setting: &mut Option<Span>,
+    default_s: f64,
+    least_s: f64,
+) -> Result<Span, SettingError> {
+    let time = *setting.get_or_insert(whole_micros(default_s));
+    let least = whole_micros(least_s);
+    SettingError::unless(
+        least <= time && time.seconds() <= 3600.0,
+        key,
+        format!("must be from {least} to 1h"),
+    )?;
+    Ok(time)
 }
 
 fn whole_micros(seconds: f64) -> Span {

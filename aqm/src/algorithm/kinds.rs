@@ -72,6 +72,11 @@ algorithms! {
     Avq: avq = "avq",
     StateFeedback: state_feedback = "state-feedback",
     Price: price = "price",
+    Pie: pie = "pie",
+    CoDel: codel = "codel",
+    FqCoDel: fq_codel = "fq-codel",
+    DualPi2: dualpi2 = "dualpi2",
+    Auto: auto = "auto",
 }
 
 impl AqmConfig {
@@ -92,7 +97,7 @@ impl AqmConfig {
 
     pub(crate) fn has_period(&self) -> bool {
         match self {
-            Self::Pi(config) => config.period.is_some(),
+            Self::Pi(config) => config.period.is_some() || config.a.is_some(),
             Self::Pid(config) => config.period.is_some(),
             Self::Vrc(config) => config.period.is_some(),
             Self::Rem(config) => config.period.is_some(),

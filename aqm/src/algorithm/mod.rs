@@ -2,18 +2,27 @@
 //!
 //! A law is either sampled (a [`Controller`], run once a period away from the packets) or acts on
 //! each packet (an [`Aqm`]). Both measure the queue in nominal packets: bytes over the link's
-//! `packet` size, so that ACKs do not weigh as data does.
+//! `packet` size, so that ACKs do not weigh as data does. The RFCs' schemes and `auto` also act as packets
+//! leave, through a trait that is not public.
 
+pub mod auto;
 pub mod avq;
+pub mod codel;
 mod context;
+mod discipline;
+pub mod dualpi2;
 pub mod ered;
+mod flow_hash;
 mod following;
+pub mod fq_codel;
 mod kinds;
 pub mod pi;
 pub mod pid;
+pub mod pie;
 pub mod price;
 pub mod red;
 pub mod rem;
+mod round_trip;
 pub mod state_feedback;
 pub mod taildrop;
 pub mod vrc;
@@ -21,6 +30,7 @@ pub mod vrc;
 use std::time::Duration;
 
 pub(crate) use context::Context;
+pub(crate) use discipline::{Discipline, Fate, Handover, Judged};
 use following::following;
 pub use kinds::{AqmConfig, UnknownKind};
 
@@ -122,6 +132,7 @@ const CLEAR_OF_THE_LEAP: f64 = 0.9;
 pub(crate) enum Law {
     TailDrop,
     PerPacket(Box<dyn Aqm>),
+    Managed(Box<dyn Discipline>),
     Sampled(Box<dyn Controller>, Sampling),
 }
 

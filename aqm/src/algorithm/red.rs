@@ -99,9 +99,9 @@ pub(crate) struct Params {
     gentle: bool,
 }
 
-/// Uniform gaps turn a probability p on the ramp into a rate of signals of 2p/(1 + p). This is the inverse.
+/// Uniform gaps turn a probability p on the ramp into a rate of signals of 2p. This is the inverse.
 fn ramp_for(signal_rate: f64) -> f64 {
-    signal_rate.min(1.0) / (2.0 - signal_rate.min(1.0))
+    signal_rate.min(1.0) / 2.0
 }
 
 impl Params {
@@ -123,7 +123,7 @@ impl Params {
 
     /// The share of packets signalled at this average.
     pub fn signal_rate(&self, average: f64) -> f64 {
-        self.ramp(average).map_or(1.0, |ramp| 2.0 * ramp.get() / (1.0 + ramp.get()))
+        self.ramp(average).map_or(1.0, |ramp| (2.0 * ramp.get()).min(1.0))
     }
 
     /// The average that gives this share, or else the ramp's end, and the share's slope there.
@@ -133,7 +133,7 @@ impl Params {
             true => (max_packets, max_p, (1.0 - max_p) / max_packets),
             false => (min_packets, 0.0, max_p / (max_packets - min_packets)),
         };
-        ((start + (ramp - from_p) / slope).min(self.end_packets()), 2.0 * slope / (1.0 + ramp).powi(2))
+        ((start + (ramp - from_p) / slope).min(self.end_packets()), 2.0 * slope)
     }
 
     /// With its slopes raised by `factor`, and another weight.

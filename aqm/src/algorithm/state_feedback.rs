@@ -50,7 +50,7 @@ impl Config {
             "utilisation",
             "must be above zero",
         )?;
-        let decay = *self.decay.get_or_insert(0.6);
+        let (is_decay_given, decay) = (self.decay.is_some(), *self.decay.get_or_insert(0.6));
         SettingError::unless((0.01..=10.0).contains(&decay), "decay", "must be from 0.01 to 10")?;
         self.predictor.get_or_insert(true);
         self.integral.get_or_insert(!is_virtual);
@@ -70,6 +70,13 @@ impl Config {
         }
         sampling.target = target;
 
+        // With small windows the plant is quicker than the default, and slowing it takes a gain of the wrong sign.
+        for tenths in (7..=30).filter(|_| !is_decay_given) {
+            if self.law(&network).gains.queue > 0.0 {
+                break;
+            }
+            self.decay = Some(f64::from(tenths) / 10.0);
+        }
         let config = self.clone();
         let law = config.law(&network);
         let redesign = move |law: &mut StateFeedback, network: &Network| {

@@ -9,7 +9,6 @@ use crate::algorithm::{AqmConfig, Context, Law};
 use crate::{LinkConfig, SettingError};
 
 /// Below this window the fluid model is not to be trusted.
-const SMALLEST_WINDOW_PACKETS: f64 = 2.0;
 /// Tolerances are searched this far, as a factor either way.
 const WIDEST_SEARCH: f64 = 1000.0;
 
@@ -49,7 +48,8 @@ pub struct Analysis {
     pub(super) feedback: Feedback,
     pub(super) network: Network,
     /// The real queue that the law holds.
-    queue_packets: f64,
+    pub(super) queue_packets: f64,
+    pub(super) buffer_packets: f64,
     pub(super) model: Model,
     /// Zero if the loop is taken as continuous.
     pub(super) period_s: f64,
@@ -93,7 +93,11 @@ impl Analysis {
     /// wrong, or the law is not one of [`KINDS`](Self::KINDS).
     pub fn of_link(link: &LinkConfig) -> Option<Self> {
         let (aqm, context) = link.at_peak_rate()?;
-        Self::built(aqm, context, Model::Full).ok()
+        let unlimited = Context { buffer_packets: f64::INFINITY, ..context };
+        Some(Self {
+            buffer_packets: context.buffer_packets,
+            ..Self::built(aqm, unlimited, Model::Full).ok()?
+        })
     }
 
     pub(super) fn built(mut aqm: AqmConfig, context: Context, model: Model) -> Result<Self, SettingError> {
@@ -106,6 +110,7 @@ impl Analysis {
         Ok(Self {
             network: context.expected_network(queue_packets),
             queue_packets,
+            buffer_packets: f64::INFINITY,
             aqm,
             context,
             feedback,
@@ -200,39 +205,6 @@ impl Analysis {
         })
     }
 
-    /// Where the model does not apply, or stability is not all that matters.
-    pub fn caveats(&self) -> Vec<String> {
-        let window = self.feedback.felt(&self.network).window_packets();
-        let probability = self.feedback.probability(self.model, &self.network);
-        let mut caveats = Vec::new();
-        match &self.feedback {
-            Feedback::Price(gains, plant) => {
-                let excess_packets = if gains.ki > 0.0 { 0.0 } else { plant.equilibrium_price(&self.network) / gains.kp };
-                let (rtt_s, most_s) = (self.network.rtt_s + excess_packets / self.network.capacity_pps, plant.delay_margin_s());
-                let rate_pps = self.network.capacity_pps / self.network.flows;
-if rtt_s + 0.5 / rate_pps > most_s || rate_pps < plant.min_rate_pps() {
-                    caveats.push(format!(
-                        "the plants themselves diverge: they need {:.1} samples a second and a round trip under {:.0} ms, and get {:.1} and {:.0} ms",
-                        plant.min_rate_pps(), most_s * 1e3, rate_pps, rtt_s * 1e3
-                    ));
-                }
-                return caveats;
-            }
-            Feedback::ERed(params) if !(params.min_p..=params.max_p).contains(&probability) => caveats.push(format!(
-                "the flows need a probability of {probability:.3e}, outside `min_p` to `max_p` ({} to {}), so there is no equilibrium; widen them",
-                params.min_p, params.max_p
-            )),
-            Feedback::Red(params) if params.equilibrium(probability).0 >= params.end_packets() => caveats.push(format!(
-                "the flows need a probability of {probability:.3}, beyond RED's ramp, so there is no equilibrium; raise `max_p` or set `gentle`"
-            )),
-            _ => {}
-        }
-        if window < SMALLEST_WINDOW_PACKETS {
-            caveats.push(format!("each flow's window is {window:.2} packets; below 2, timeouts rule and the model does not apply"));
-        }
-        caveats
-    }
-
     /// The same law with designed gains, if those are stable here.
     pub fn redesigned(&self) -> Option<Self> {
         let mut aqm = self.aqm.clone();
@@ -254,6 +226,7 @@ if rtt_s + 0.5 / rate_pps > most_s || rate_pps < plant.min_rate_pps() {
             }
             _ => return None,
         }
-        Self::built(aqm, self.context, self.model).ok().filter(Self::is_stable)
+        let redesigned = Self::built(aqm, self.context, self.model).ok().filter(Self::is_stable)?;
+        Some(Self { buffer_packets: self.buffer_packets, ..redesigned })
     }
 }

@@ -84,9 +84,9 @@ impl DelayEquation {
         self.walk(0.0).is_some_and(|(roots, _)| roots == 0)
     }
 
-    /// The root with the largest real part, on or above the real axis. There must be a delay.
+    /// The root with the largest real part, on or above the real axis.
     pub fn rightmost_root(&self) -> Number {
-        let unit = self.longest_delay_s().recip();
+        let unit = Some(self.longest_delay_s().recip()).filter(|unit| unit.is_finite()).unwrap_or(1.0);
         let has_root_beyond = |real| self.walk(real).is_none_or(|(roots, _)| roots > 0);
         let is_unstable = has_root_beyond(0.0);
         // From the imaginary axis outwards, so that a root very near it is found to many digits.

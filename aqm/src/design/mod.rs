@@ -12,6 +12,7 @@
 //! ```
 
 mod analysis;
+mod caveats;
 mod delay_equation;
 mod feedback;
 mod fluid;

@@ -2,7 +2,7 @@
 #![allow(dead_code, reason = "each test binary uses a part")]
 
 use narrows_aqm::rules::FlowKey;
-use narrows_aqm::{ControlLoop, Departure, DropReason, Instant, Link, LinkConfig, Packet, Snapshot};
+use narrows_aqm::{ControlLoop, Departure, DropReason, Ecn, Instant, Link, LinkConfig, Packet, Snapshot};
 
 pub const MS: u64 = 1_000_000;
 pub const SECOND: u64 = 1000 * MS;
@@ -13,7 +13,8 @@ pub struct TestPacket {
     pub size_bytes: u32,
     pub ecn_capable: bool,
     pub marked: bool,
-    flow: Option<FlowKey>,
+    pub flow: Option<FlowKey>,
+    pub is_l4s: bool,
 }
 
 impl Packet for TestPacket {
@@ -23,6 +24,14 @@ impl Packet for TestPacket {
 
     fn flow(&self) -> Option<FlowKey> {
         self.flow
+    }
+
+    fn ecn(&self) -> Ecn {
+        match (self.ecn_capable, self.is_l4s) {
+            (false, _) => Ecn::NotCapable,
+            (true, false) => Ecn::Ect0,
+            (true, true) => Ecn::Ect1,
+        }
     }
 
     fn mark(&mut self) -> bool {
@@ -38,6 +47,7 @@ pub struct TestLink {
     pub offered: u64,
     /// For the packets offered next.
     pub flow: Option<FlowKey>,
+    pub is_l4s: bool,
     pub dropped: Vec<(TestPacket, DropReason)>,
 }
 
@@ -52,8 +62,20 @@ fn link_config(config: serde_json::Value) -> LinkConfig {
 
 impl TestLink {
     pub fn new(config: serde_json::Value) -> Self {
-        let (link, control) = link_config(config).build(1).unwrap();
-        Self { link, control, next_sample: Instant::ZERO, offered: 0, flow: None, dropped: Vec::new() }
+        Self::seeded(config, 1)
+    }
+
+    pub fn seeded(config: serde_json::Value, seed: u64) -> Self {
+        let (link, control) = link_config(config).build(seed).unwrap();
+        Self {
+            link,
+            control,
+            next_sample: Instant::ZERO,
+            offered: 0,
+            flow: None,
+            is_l4s: false,
+            dropped: Vec::new(),
+        }
     }
 
     pub fn change(&mut self, now_ns: u64, config: serde_json::Value) {
@@ -67,8 +89,14 @@ impl TestLink {
 
     pub fn offer(&mut self, now_ns: u64, size_bytes: u32, ecn_capable: bool) {
         let now = self.run_control_until(now_ns);
-        let packet =
-            TestPacket { number: self.offered, size_bytes, ecn_capable, marked: false, flow: self.flow };
+        let packet = TestPacket {
+            number: self.offered,
+            size_bytes,
+            ecn_capable,
+            marked: false,
+            flow: self.flow,
+            is_l4s: self.is_l4s,
+        };
         self.offered += 1;
         self.link.enqueue(now, packet, &mut |packet, reason| self.dropped.push((packet, reason)));
     }

@@ -1,6 +1,6 @@
 //! A router's status in Prometheus's text format.
 
-use narrows_router::{PortStatus, Status};
+use narrows_router::{PortStatus, QueueStatistics, Queues, Status};
 use prometheus::TextEncoder;
 use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType};
 
@@ -50,6 +50,21 @@ const DEFINITIONS: &[Definition] = &[
     }),
     ("probability", "The AQM's probability of marking or dropping.", |port| plain(port.now.probability)),
     ("price", "The link's price.", |port| port.now.price.map_or_else(Vec::new, plain)),
+    ("measured_rtt_seconds", "The round trip that the AQM has measured.", |port| {
+        port.statistics.measured_rtt_ms.map_or_else(Vec::new, |rtt_ms| plain(rtt_ms / 1e3))
+    }),
+    ("dual_sent_packets_total", "Packets that left each of two queues.", |port| {
+        by_queue(port, |queue| queue.sent as f64)
+    }),
+    ("dual_marked_packets_total", "Packets that each marked.", |port| {
+        by_queue(port, |queue| queue.marked as f64)
+    }),
+    ("dual_dropped_packets_total", "Packets that each dropped.", |port| {
+        by_queue(port, |queue| queue.dropped.total() as f64)
+    }),
+    ("dual_delay_seconds_total", "Time that the packets sent had spent in each.", |port| {
+        by_queue(port, |queue| (queue.delay_mean_ms * queue.sent as f64 * 1e6).round() / 1e9)
+    }),
     ("lateness_max_seconds", "The longest after its due time that a packet has left.", |port| {
         plain(port.statistics.lateness_max_ms / 1e3)
     }),
@@ -57,6 +72,11 @@ const DEFINITIONS: &[Definition] = &[
 
 fn plain(value: f64) -> Values {
     vec![(None, value)]
+}
+
+fn by_queue(port: &PortStatus, value: fn(&QueueStatistics) -> f64) -> Values {
+    let queues = port.statistics.queues.iter().flat_map(Queues::named);
+    queues.map(|(name, queue)| (Some(("queue", name.to_owned())), value(queue))).collect()
 }
 
 fn by<const N: usize>(label: &'static str, counts: [(&str, u64); N]) -> Values {

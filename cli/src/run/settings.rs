@@ -37,7 +37,16 @@ impl Settings {
             Request::Set { port, settings } => {
                 let list: Vec<_> = settings.iter().map(|(key, value)| format!("{key}={value}")).collect();
                 let news = format!("set {port} {}", list.join(" ")).escape_debug().to_string();
+                // The mistake is in the command, not in the file.
+                let blameless = |refusal: Box<Reply>| match *refusal {
+                    Reply::Refused(reason) => Reply::Refused(
+                        reason.trim_start_matches(&format!("{}: ", self.file.display())).to_owned(),
+                    )
+                    .into(),
+                    other => other.into(),
+                };
                 self.change(&news, |(document, config)| edited(document, config, &port, &settings))
+                    .map_err(blameless)
             }
         };
         reply.unwrap_or_else(|refusal| *refusal)

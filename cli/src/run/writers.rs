@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::sync::mpsc::{Receiver, TryRecvError};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use narrows_router::{Sample, SampleWriter};
@@ -12,6 +12,8 @@ use narrows_router::{Sample, SampleWriter};
 use crate::output::{OutputFile, note};
 
 const IDLE_SLEEP: Duration = Duration::from_millis(20);
+
+const PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct Writers(Vec<JoinHandle<anyhow::Result<()>>>);
@@ -29,6 +31,14 @@ impl Writers {
 
     /// Waits for them all, and gives the first failure.
     pub fn finish(self) -> anyhow::Result<()> {
+        let began = Instant::now();
+        while !self.0.iter().all(JoinHandle::is_finished) {
+            if began.elapsed() > PATIENCE {
+                note("waiting for a file to be written, or a pipe to be read; Ctrl-C gives it up");
+                break;
+            }
+            thread::sleep(IDLE_SLEEP);
+        }
         let join =
             |thread: JoinHandle<_>| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
         self.0.into_iter().map(join).collect::<Vec<_>>().into_iter().collect()

@@ -16,6 +16,8 @@ crate::tests![
     every_kind_of_flow_runs_as_asked,
     each_group_has_its_round_trip,
     plants_follow_the_price_over_real_udp,
+    ect_1_takes_the_l4s_queue_and_fq_codel_spares_a_sparse_flow,
+    auto_times_linux_tcp_by_marks_and_by_drops,
     a_chain_gives_each_group_its_own_links_and_access_rate,
     a_trace_and_a_loss_setting_are_met,
     two_labs_run_at_once_and_one_has_no_root,
@@ -215,5 +217,35 @@ fn a_failed_or_misconfigured_iperf_makes_the_run_invalid() -> Result<()> {
     }
     let output = Workshop::new()?.lab(&SHORT.replace("reno", "nonesuch"))?.output()?;
     assert!(String::from_utf8(output.stderr)?.contains("no congestion control `nonesuch`; use one of"));
+    Ok(())
+}
+
+fn ect_1_takes_the_l4s_queue_and_fq_codel_spares_a_sparse_flow() -> Result<()> {
+    for kind in ["dualpi2", "fq-codel"] {
+        let run = Workshop::new()?.valid_run(&format!(
+            "{{ duration: 2s, warmup: 1s, link: {{ rate: 10mbit, aqm: {{ kind: {kind}, target: 200ms }} }},
+                flows: [{{ udp: 12mbit, rtt: 10ms }}, {{ udp: 1mbit, l4s: true, rtt: 10ms }}] }}"
+        ))?;
+        assert!(
+            run.link.delay_p50_ms > 60.0 && run.groups[1].probe.as_ref().unwrap().p50_ms < 15.0,
+            "{run:?}"
+        );
+        // 83 datagrams and 10 probes.
+        assert_eq!(
+            run.link.queues.map(|queues| (80..110).contains(&queues.l4s.arrived)),
+            (kind == "dualpi2").then_some(true)
+        );
+    }
+    Ok(())
+}
+
+fn auto_times_linux_tcp_by_marks_and_by_drops() -> Result<()> {
+    for ecn in [true, false] {
+        let run = Workshop::new()?.valid_run(&format!(
+            "{{ duration: 5s, link: {{ rate: 20mbit, aqm: auto }}, flows: [{{ tcp: reno, count: 10, rtt: 45ms, ecn: {ecn} }}] }}"
+        ))?;
+        let measured_ms = run.link.measured_rtt_ms.unwrap();
+        assert!((45.0..120.0).contains(&measured_ms), "{ecn}: {measured_ms}");
+    }
     Ok(())
 }

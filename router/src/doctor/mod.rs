@@ -62,7 +62,11 @@ pub fn examine_interfaces(names: &[String]) -> Result<Vec<(String, Vec<Finding>)
     let all = interface::list().map_err(RouterError::system("list the interfaces"))?;
     let ethernet: Vec<_> =
         all.iter().filter(|found| found.is_ethernet).map(|found| found.name.clone()).collect();
-    let named: Vec<_> = names.iter().filter_map(|name| Interface::among(&all, name).ok().cloned()).collect();
+    let named: Vec<_> = names
+        .iter()
+        .filter_map(|name| Interface::among(&all, name).ok().cloned())
+        .filter(|found| found.is_ethernet)
+        .collect();
     let examine = |name: &String| match Interface::among(&all, name) {
         Ok(found) => (name.clone(), ports::examine(found, &all, &named)),
         Err(error) => (name.clone(), vec![Finding::new(Level::Problem, error)]),

@@ -9,7 +9,7 @@ use std::ptr::NonNull;
 
 use memmap2::{Advice, MmapOptions, MmapRaw};
 use narrows_aqm::rules::FlowKey;
-use narrows_aqm::{Packet, Probability};
+use narrows_aqm::{Ecn, Packet, Probability, TcpSegment};
 
 use crate::packet::{add_price, flow_key, mark_congestion};
 
@@ -184,6 +184,14 @@ impl Packet for Frame<'_> {
     fn mark(&mut self) -> bool {
         self.notes.is_marked = mark_congestion(self.bytes_mut());
         self.notes.is_marked
+    }
+
+    fn ecn(&self) -> Ecn {
+        crate::packet::ecn(self.bytes())
+    }
+
+    fn tcp(&self) -> Option<TcpSegment> {
+        crate::packet::tcp_segment(self.bytes())
     }
 
     fn flow(&self) -> Option<FlowKey> {

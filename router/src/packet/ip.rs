@@ -65,9 +65,14 @@ impl<'a> IpPacket<'a> {
     /// RFC 3168, section 5: any codepoint but Not-ECT.
     #[inline]
     pub fn is_ecn_capable(&self) -> bool {
+        self.ecn_bits() != 0
+    }
+
+    #[inline]
+    pub fn ecn_bits(&self) -> u8 {
         match self.header {
-            Header::V4(header) => header[1] & 0b11 != 0,
-            Header::V6(header) => header[1] & 0b11_0000 != 0,
+            Header::V4(header) => header[1] & 0b11,
+            Header::V6(header) => header[1] >> 4 & 0b11,
         }
     }
 

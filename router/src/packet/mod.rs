@@ -9,6 +9,7 @@ mod segments;
 
 use ip::{Header, IpPacket, Transport};
 use narrows_aqm::rules::FlowKey;
+use narrows_aqm::{Ecn, TcpSegment};
 pub use price::{PRICE_MAGIC, add_price};
 pub use segments::Segments;
 
@@ -27,6 +28,26 @@ pub(crate) fn take_egress_tag(frame: &mut [u8]) -> Option<usize> {
 #[inline]
 pub fn is_ecn_capable(frame: &[u8]) -> bool {
     IpPacket::in_frame(frame).is_some_and(|packet| packet.is_ecn_capable())
+}
+
+/// The ECN field of an IPv4 or IPv6 packet.
+pub fn ecn(frame: &[u8]) -> Ecn {
+    match IpPacket::in_frame(frame).map(|packet| packet.ecn_bits()) {
+        Some(0b01) => Ecn::Ect1,
+        Some(0b10) => Ecn::Ect0,
+        Some(0b11) => Ecn::Marked,
+        _ => Ecn::NotCapable,
+    }
+}
+
+/// What a whole TCP header says. A fragment has none.
+pub fn tcp_segment(frame: &[u8]) -> Option<TcpSegment> {
+    let transport =
+        IpPacket::in_frame(frame)?.transport().filter(|transport| transport.protocol == ip::TCP)?;
+    let segment = &frame[transport.segment];
+    let header = segment.first_chunk::<20>()?;
+    let sequence = u32::from_be_bytes([header[4], header[5], header[6], header[7]]);
+    Some(TcpSegment::new(sequence, segment.len() > usize::from(header[12] >> 4) * 4, header[13] & 0x80 != 0))
 }
 
 /// The addresses, protocol and ports of an IPv4 or IPv6 packet.

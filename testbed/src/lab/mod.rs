@@ -123,6 +123,12 @@ impl Lab {
             "duration",
             "must be at most 6h in the lab",
         )?;
+        if let Some(position) =
+            scenario.flows.iter().position(|group| group.tcp.is_some() && group.l4s == Some(true))
+        {
+            let rule = "is only for UDP in the lab, because Linux's TCP sends ECT(0); give dualpi2 `any_ect: true`, or use `narrows sim`";
+            return Err(SettingError::new("l4s", rule).under(&position.to_string()).under("flows"));
+        }
         let has_tcp = scenario.flows.iter().any(|group| group.tcp.is_some());
         let least_bytes = if has_tcp { SMALLEST_TCP_PACKET_BYTES } else { SMALLEST_PACKET_BYTES };
         let fits = (least_bytes..=LARGEST_PACKET_BYTES).contains(&scenario.link.packet_bytes());

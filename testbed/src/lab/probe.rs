@@ -9,7 +9,7 @@ use nix::sys::socket::{AddressFamily, SockFlag, SockProtocol, SockType, setsocko
 
 use super::clock::Clock;
 use super::network::addresses;
-use crate::net::{Dumbbell, ECT_0, receive_stamped};
+use crate::net::{Dumbbell, receive_stamped, type_of_service};
 use crate::results::Probe;
 use crate::scenario::Scenario;
 
@@ -30,11 +30,7 @@ impl Prober {
             socket.connect(SocketAddrV4::new(addresses(position)[1], 0))?;
             setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
             // It should meet the fate of its group's packets.
-            setsockopt(
-                &socket,
-                sockopt::Ipv4Tos,
-                &if scenario.flows[position].ecn == Some(true) { ECT_0 } else { 0 },
-            )?;
+            setsockopt(&socket, sockopt::Ipv4Tos, &type_of_service(scenario.flows[position].codepoint()))?;
             Ok(socket)
         };
         let Some(interval) = scenario.probe_interval() else {

@@ -79,7 +79,7 @@ impl<'a> Trial<'a> {
                 }
                 Traffic::Constant(rate) => {
                     let (frame_bytes, ecn) =
-                        (scenario.link.packet_bytes(), scenario.flows[flow.group].ecn == Some(true));
+                        (scenario.link.packet_bytes(), scenario.flows[flow.group].codepoint());
                     let pps = rate.bytes_per_s() / scenario.wire_bytes(&scenario.flows[flow.group]);
                     driven.push((
                         index,

@@ -5,10 +5,11 @@ use std::net::{SocketAddrV4, UdpSocket};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use narrows_aqm::Ecn;
 use nix::sys::socket::{setsockopt, sockopt};
 
 use super::clock::{Clock, PATIENCE};
-use crate::net::{Dumbbell, ECT_0};
+use crate::net::{Dumbbell, type_of_service};
 use crate::scenario::{Direction, Flow, UDP_HEADERS_BYTES};
 
 const RECEIVE_BUFFER_BYTES: usize = 8 << 20;
@@ -25,7 +26,7 @@ impl UdpFlow {
         network: &Dumbbell,
         [left, right]: [SocketAddrV4; 2],
         direction: Direction,
-        ecn: bool,
+        ecn: Ecn,
         frame_bytes: u64,
         packets_per_s: f64,
     ) -> io::Result<Self> {
@@ -33,7 +34,7 @@ impl UdpFlow {
             (network.left.run(|| UdpSocket::bind(left))?, network.right.run(|| UdpSocket::bind(right))?);
         let (sender, receiver) = if direction == Direction::Forward { (left, right) } else { (right, left) };
         sender.connect(receiver.local_addr()?)?;
-        setsockopt(&sender, sockopt::Ipv4Tos, &if ecn { ECT_0 } else { 0 })?;
+        setsockopt(&sender, sockopt::Ipv4Tos, &type_of_service(ecn))?;
         setsockopt(&receiver, sockopt::RcvBufForce, &RECEIVE_BUFFER_BYTES)
             .or_else(|_| setsockopt(&receiver, sockopt::RcvBuf, &RECEIVE_BUFFER_BYTES))?;
         receiver.set_read_timeout(Some(PATIENCE))?;

@@ -10,6 +10,8 @@ mod privileges;
 mod raw_socket;
 mod routes;
 
+use narrows_aqm::Ecn;
+
 pub use dumbbell::Dumbbell;
 pub use links::Links;
 pub use namespace::{Namespace, Process};
@@ -19,5 +21,12 @@ pub use raw_socket::RawSocket;
 pub(crate) use raw_socket::receive_stamped;
 pub(crate) use routes::TcpSettings;
 
-/// The type of service that makes a packet ECN-capable (RFC 3168).
-pub(crate) const ECT_0: i32 = 0b10;
+/// The type of service with this ECN field (RFC 3168).
+pub(crate) fn type_of_service(ecn: Ecn) -> i32 {
+    match ecn {
+        Ecn::NotCapable => 0,
+        Ecn::Ect1 => 0b01,
+        Ecn::Ect0 => 0b10,
+        Ecn::Marked => 0b11,
+    }
+}

@@ -1,5 +1,7 @@
 //! The page's text and tables. Whatever came from a file passes through [`escape`].
 
+use narrows_router::Queues;
+
 use super::{Entry, METRICS};
 use crate::results::{GroupResult, Host, Results, Run, Times};
 
@@ -122,6 +124,31 @@ pub(super) fn link_table(run: &Run) -> String {
         String::new()
     } else {
         table(header.into_iter().map(str::to_owned), run.link_names().into_iter().filter_map(row))
+    }
+}
+
+/// Empty unless one of the run's links has two queues.
+pub(super) fn queue_table(run: &Run) -> String {
+    let header = ["Queue", "Sent", "Mean delay (ms)", "99th percentile (ms)", "Marked", "Dropped"];
+    let mut rows = Vec::new();
+    for (link, statistics) in run.named_links() {
+        rows.extend(statistics.queues.iter().flat_map(Queues::named).map(|(name, queue)| {
+            let [mean, p99] =
+                [queue.delay_mean_ms, queue.delay_p99_ms].map(|delay_ms| format!("{delay_ms:.2}"));
+            vec![
+                format!("{link}: {name}"),
+                queue.sent.to_string(),
+                mean,
+                p99,
+                queue.marked.to_string(),
+                queue.dropped.total().to_string(),
+            ]
+        }));
+    }
+    if rows.is_empty() {
+        String::new()
+    } else {
+        table(header.into_iter().map(str::to_owned), rows.into_iter())
     }
 }
 

@@ -220,9 +220,10 @@ impl Report {
         ));
         let state = if position < OPEN_CASES { " open" } else { "" };
         format!(
-            "<details{state}><summary>{}</summary>\n{note}{}{}{figures}</details>\n",
+            "<details{state}><summary>{}</summary>\n{note}{}{}{}{figures}</details>\n",
             html::escape(&entry.label),
             html::link_table(run),
+            html::queue_table(run),
             html::group_table(run)
         )
     }

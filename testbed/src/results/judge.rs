@@ -2,7 +2,7 @@
 
 use narrows_router::Statistics;
 
-use super::Observation;
+use super::{FlowSample, Observation};
 use crate::scenario::{Direction, Flow, Scenario};
 
 /// Lateness matters from this share of the shortest round trip, or from a millisecond.
@@ -12,6 +12,7 @@ const LONGEST_PAUSE_MS: f64 = 200.0;
 const SATURATED_PROBABILITY: f64 = 0.99;
 const SATURATED_SHARE_OF_TIME: f64 = 0.1;
 const FULL_UTILISATION: f64 = 0.9;
+const RUNAWAY: f64 = 100.0;
 
 /// Whether the run is valid, and the reasons for doubt, with those that make it invalid first.
 pub(super) fn judge(scenario: &Scenario, flows: &[Flow], seen: &Observation) -> (bool, Vec<String>) {
@@ -29,6 +30,7 @@ pub(super) fn judge(scenario: &Scenario, flows: &[Flow], seen: &Observation) -> 
         court.hear_traffic(direction, position, port, link);
     }
     court.hear_transfers();
+    court.hear_plants();
     (court.faults.is_empty(), [court.faults, court.cautions].concat())
 }
 
@@ -87,6 +89,18 @@ impl Court<'_> {
                 let name = group.name.as_deref().unwrap_or_default().escape_debug();
                 self.cautions.push(format!("a transfer of `{name}` was unfinished after {age_ms:.0} ms, longer than any in its completion times"));
             }
+        }
+    }
+
+    fn hear_plants(&mut self) {
+        let has_run_away = |row: &&FlowSample| {
+            row.state.zip(row.goal).is_some_and(|(state, goal)| state.abs() > RUNAWAY * goal.abs())
+        };
+        if let Some(row) = self.seen.series.flows.iter().find(has_run_away) {
+            self.cautions.push(format!(
+                "a plant diverged: at {:.0} s its state was over {RUNAWAY} times its goal",
+                row.time_s
+            ));
         }
     }
 

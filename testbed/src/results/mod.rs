@@ -147,6 +147,13 @@ impl Run {
         let named = self.scenario["links"].as_object().filter(|links| !links.is_empty());
         named.map_or_else(|| vec!["link"], |links| links.keys().map(String::as_str).collect())
     }
+
+    /// Every link's statistics under its name, with `reverse` last.
+    pub fn named_links(&self) -> impl Iterator<Item = (&str, &Statistics)> {
+        let forward =
+            self.link_names().into_iter().map(|name| (name, self.links.get(name).unwrap_or(&self.link)));
+        forward.chain([("reverse", &self.reverse)])
+    }
 }
 
 /// What a run ran on.

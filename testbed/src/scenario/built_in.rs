@@ -19,6 +19,9 @@ macro_rules! built_in {
 /// All of them. The first is the one that runs when none is named.
 pub const BUILT_IN: &[BuiltIn] = built_in![
     "compare",
+    "which-aqm",
+    "l4s",
+    "auto-changes",
     "park-1",
     "park-2",
     "park-3",

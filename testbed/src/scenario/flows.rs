@@ -3,8 +3,8 @@
 use std::fmt;
 use std::str::FromStr;
 
-use narrows_aqm::SettingError;
 use narrows_aqm::units::{Rate, Size, Span};
+use narrows_aqm::{Ecn, SettingError};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::PlantConfig;
@@ -111,6 +111,8 @@ pub struct Group {
     pub stop: Option<Spread>,
     /// Whether they use ECN.
     pub ecn: Option<bool>,
+    /// Whether they send ECT(1), which asks for L4S, instead of ECT(0).
+    pub l4s: Option<bool>,
     /// Which way their data goes.
     pub direction: Option<Direction>,
     /// Makes each TCP flow a series of transfers of this size, each on a new connection.
@@ -179,6 +181,15 @@ impl Group {
         }
     }
 
+    /// The ECN field of their data.
+    pub(crate) fn codepoint(&self) -> Ecn {
+        match (self.ecn, self.l4s) {
+            (_, Some(true)) => Ecn::Ect1,
+            (Some(true), _) => Ecn::Ect0,
+            _ => Ecn::NotCapable,
+        }
+    }
+
     /// Whether there are any, and they go this way.
     pub fn sends(&self, direction: Direction) -> bool {
         self.count != Some(0) && self.direction.unwrap_or_default() == direction
@@ -195,6 +206,9 @@ impl Group {
         let rule = "a flow needs either `tcp`, with a congestion control such as reno, or `udp`, with a rate, or `plant`";
         let kinds = [self.tcp.is_some(), self.udp.is_some(), self.plant.is_some()];
         SettingError::unless(kinds.into_iter().filter(|&is_set| is_set).count() == 1, "tcp", rule)?;
+        if self.l4s == Some(true) {
+            SettingError::unless(*self.ecn.get_or_insert(true), "l4s", "needs ECN; remove `ecn: false`")?;
+        }
         if let Some(plant) = &mut self.plant {
             plant.complete(link_pps).map_err(|error| error.under("plant"))?;
             SettingError::unless(

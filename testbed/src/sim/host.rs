@@ -83,7 +83,7 @@ impl Host {
             ),
         };
         let connection = if kind == Kind::Sample { scenario.priced_port() } else { 0 };
-        let (len_bytes, ecn) = (frame_bytes as u16, Ecn::capable_if(group.ecn == Some(true)));
+        let (len_bytes, ecn) = (frame_bytes as u16, group.codepoint());
         let template =
             SimPacket { flow: index as u32, connection, len_bytes, kind, ecn, ..SimPacket::default() };
         Self {
@@ -191,6 +191,13 @@ impl Host {
             let value = plant.config.control(seconds(now), packet.value.into()) as f32;
             outbox.packets.push(SimPacket { kind: Kind::Input, value, hops: 0, ..*packet });
         }
+    }
+
+    /// An L4S sender must not send bursts (RFC 9331, section 4.3).
+    #[inline]
+    pub fn pacing_ns_per_byte(&self) -> Option<f64> {
+        let (_, sender) = (self.template.ecn == Ecn::Ect1).then(|| self.connection())??;
+        Some(sender.pacing_gap_s()? * 1e9 / f64::from(self.template.len_bytes))
     }
 
     pub fn plant(&self) -> Option<&RunningPlant> {

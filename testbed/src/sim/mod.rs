@@ -83,9 +83,11 @@ impl Simulator {
             pps * longest_rtt_s
                 + link.buffer.unwrap_or(QueueLength::Packets(0.0)).packets(pps, packet_bytes as f64)
         });
-        let rule =
-            "could hold over the simulator's limit of 20 million packets; lower the rate, `buffer` or `rtt`";
-        SettingError::unless(held.sum::<f64>() <= MOST_PACKETS, "link", rule)
+        let first_windows = scenario.flows.iter().filter(|group| group.access.is_some()).map(|group| {
+            f64::from(group.count.unwrap_or(1)) * f64::from(group.initial_window.unwrap_or_default())
+        });
+        let rule = "could hold over the simulator's limit of 20 million packets; lower the rate, `buffer`, `rtt` or `initial_window`";
+        SettingError::unless(held.chain(first_windows).sum::<f64>() <= MOST_PACKETS, "link", rule)
     }
 }
 

@@ -2,8 +2,9 @@
 
 use std::net::Ipv4Addr;
 
-use narrows_aqm::Packet;
+pub(super) use narrows_aqm::Ecn;
 use narrows_aqm::rules::FlowKey;
+use narrows_aqm::{Packet, TcpSegment};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -20,20 +21,6 @@ pub(super) enum Kind {
     /// Its `flow` is a group.
     Probe,
     ProbeReply,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Ecn {
-    #[default]
-    NotCapable,
-    Capable,
-    Marked,
-}
-
-impl Ecn {
-    pub fn capable_if(is_capable: bool) -> Self {
-        if is_capable { Self::Capable } else { Self::NotCapable }
-    }
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -69,10 +56,20 @@ impl Packet for SimPacket {
 
     #[inline]
     fn mark(&mut self) -> bool {
-        if self.ecn == Ecn::Capable {
+        if self.ecn != Ecn::NotCapable {
             self.ecn = Ecn::Marked;
         }
         self.ecn == Ecn::Marked
+    }
+
+    fn ecn(&self) -> Ecn {
+        self.ecn
+    }
+
+    fn tcp(&self) -> Option<TcpSegment> {
+        let has_payload = self.kind == Kind::Segment && self.number > 0;
+        matches!(self.kind, Kind::Segment | Kind::Ack)
+            .then(|| TcpSegment::new(self.number as u32, has_payload, has_payload && self.has_flag))
     }
 
     fn add_price(&mut self, udp_port: u16, price: f64) {

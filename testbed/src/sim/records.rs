@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use narrows_aqm::Instant;
+use narrows_aqm::{Instant, Rng};
 use narrows_router::spreadsheet_text;
 
 use super::host::Host;
@@ -22,7 +22,8 @@ pub(super) struct Records<'a> {
     pub seen: Observation,
     /// The time of the last flow sample, and each flow's payload then.
     sampled: (Instant, Vec<u64>),
-    transfers_ended: usize,
+    /// Chooses which to keep. A fixed stride could miss every transfer of flows that take turns.
+    lots: Rng,
     /// One in this many is kept.
     transfer_stride: usize,
 }
@@ -34,14 +35,7 @@ pub(super) fn seconds(time: Instant) -> f64 {
 impl<'a> Records<'a> {
     pub fn new(scenario: &'a Scenario, flows: &'a [Flow]) -> Self {
         let sampled = (Instant::ZERO, vec![0; flows.len()]);
-        Self {
-            scenario,
-            flows,
-            seen: Observation::default(),
-            sampled,
-            transfers_ended: 0,
-            transfer_stride: 1,
-        }
+        Self { scenario, flows, seen: Observation::default(), sampled, lots: Rng::new(1), transfer_stride: 1 }
     }
 
     /// A whole number of a link's periods.
@@ -108,14 +102,13 @@ impl<'a> Records<'a> {
     pub fn end_transfer(&mut self, flow: usize, began: Instant, now: Instant, finished: bool) {
         let transfers = &mut self.seen.series.transfers;
         if finished && transfers.len() >= MOST_TRANSFERS {
-            *transfers = transfers.drain(..).step_by(2).collect();
+            transfers.retain(|transfer| !transfer.finished || self.lots.next_unit() < 0.5);
             self.transfer_stride *= 2;
         }
-        if !finished || self.transfers_ended.is_multiple_of(self.transfer_stride) {
+        if !finished || self.lots.next_unit() * (self.transfer_stride as f64) < 1.0 {
             let completion_ms = now.nanos_since(began) as f64 / 1e6;
             transfers.push(Transfer { time_s: seconds(began), flow, finished, completion_ms });
         }
-        self.transfers_ended += 1;
     }
 
     pub fn finish(mut self) -> Observation {

@@ -8,7 +8,7 @@ use narrows_aqm::{Instant, SettingError};
 use super::agenda::{Agenda, Alarm};
 use super::host::{Host, Outbox};
 use super::network::{Hop, Network};
-use super::packet::{Ecn, Kind, SimPacket};
+use super::packet::{Kind, SimPacket};
 use super::records::Records;
 use crate::results::Observation;
 use crate::scenario::{Direction, Flow, Group, PROBE_BYTES, Scenario, Traffic};
@@ -44,8 +44,10 @@ struct Route {
 struct Endpoint {
     host: Host,
     alarm: Alarm,
-    /// The access link's nanoseconds for a byte, and when it is next free.
-    access: Option<(f64, Instant)>,
+    /// The access link's nanoseconds for a byte.
+    access_ns_per_byte: Option<f64>,
+    /// When that link, or the sender's pacing, next lets a packet go.
+    free_at: Instant,
 }
 
 pub(super) struct World<'a> {
@@ -86,7 +88,8 @@ impl<'a> World<'a> {
         let endpoint = |(index, flow): (usize, &Flow)| Endpoint {
             host: Host::new(index, flow, scenario),
             alarm: Alarm::default(),
-            access: scenario.flows[flow.group].access.map(|rate| (1e9 / rate.bytes_per_s(), Instant::ZERO)),
+            access_ns_per_byte: scenario.flows[flow.group].access.map(|rate| 1e9 / rate.bytes_per_s()),
+            free_at: Instant::ZERO,
         };
         let bytes_per_s: f64 = links.iter().filter_map(|(_, link)| link.peak_bytes_per_s()).sum();
         let total_pps = (bytes_per_s / scenario.link.packet_bytes() as f64).max(1.0);
@@ -160,8 +163,7 @@ impl<'a> World<'a> {
             }
             Event::Probe => {
                 let (number, group) = self.records.begin_probe(now);
-                let (ecn, kind) =
-                    (Ecn::capable_if(self.scenario.flows[group].ecn == Some(true)), Kind::Probe);
+                let (ecn, kind) = (self.scenario.flows[group].codepoint(), Kind::Probe);
                 self.forward(
                     now,
                     SimPacket {
@@ -205,8 +207,9 @@ impl<'a> World<'a> {
             Kind::Probe => self.forward(now, SimPacket { kind: Kind::ProbeReply, hops: 0, ..packet }),
             Kind::ProbeReply => self.records.end_probe(now, packet.number),
             _ => {
-                let Endpoint { host, access, .. } = &mut self.endpoints[packet.flow as usize];
-                let may_grow = access.is_none_or(|(ns_per_byte, free_at)| {
+                let Endpoint { host, access_ns_per_byte, free_at, .. } =
+                    &mut self.endpoints[packet.flow as usize];
+                let may_grow = access_ns_per_byte.is_none_or(|ns_per_byte| {
                     free_at.nanos_since(now) as f64
                         <= ACCESS_BACKLOG_PACKETS * self.scenario.link.packet_bytes() as f64 * ns_per_byte
                 });
@@ -221,10 +224,11 @@ impl<'a> World<'a> {
     fn settle(&mut self, now: Instant, flow: usize) {
         for position in 0..self.outbox.packets.len() {
             let packet = self.outbox.packets[position];
-            match &mut self.endpoints[flow].access {
-                Some((ns_per_byte, free_at)) if !packet.is_answer() => {
+            let Endpoint { host, access_ns_per_byte, free_at, .. } = &mut self.endpoints[flow];
+            match access_ns_per_byte.iter().copied().chain(host.pacing_ns_per_byte()).reduce(f64::max) {
+                Some(ns_per_byte) if !packet.is_answer() => {
                     *free_at = now.max(*free_at)
-                        + Duration::from_nanos((f64::from(packet.len_bytes) * *ns_per_byte).round() as u64);
+                        + Duration::from_nanos((f64::from(packet.len_bytes) * ns_per_byte).round() as u64);
                     self.agenda.add(*free_at, Event::Launch(packet));
                 }
                 _ => self.forward(now, packet),
@@ -278,10 +282,9 @@ impl<'a> World<'a> {
             flow.traffic == Traffic::Bulk && flow.had_time_to_connect() && endpoint.host.received_bytes == 0
         });
         if let count @ 1.. = unstarted.count() {
-            self.records
-                .seen
-                .cautions
-                .push(format!("{count} long TCP flows never got going; their handshakes were dropped"));
+            self.records.seen.cautions.push(format!(
+                "{count} of the long TCP flows never got going; their handshakes were dropped"
+            ));
         }
         let statistics = self.network.hops.iter_mut().map(|hop| hop.statistics(self.end)).collect();
         self.records.seen.set_links(self.scenario, statistics);

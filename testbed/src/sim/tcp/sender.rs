@@ -119,6 +119,12 @@ impl Sender {
         }
     }
 
+    /// The time between segments, at Linux's pacing rates: twice the window a round trip in slow start, and then 1.2 times.
+    pub fn pacing_gap_s(&self) -> Option<f64> {
+        let haste = if self.window < self.threshold { 2.0 } else { 1.2 };
+        Some(self.smoothed_rtt_s? / (haste * self.window.max(1.0)))
+    }
+
     fn on_mark(&mut self) {
         (self.recover, self.cause) = (self.highest_sent, Cause::Mark);
         // RFC 3168, section 6.1.2: at a window of one, the timer takes over, and backs off.
@@ -133,7 +139,7 @@ impl Sender {
     }
 
     fn shrink(&mut self, is_mark: bool) {
-        self.window = self.settings.law.shrunk(self.window + self.inflation as f64, is_mark);
+        self.window = self.settings.law.shrunk(self.window, is_mark);
         (self.threshold, self.owes_cwr) = (self.window.floor().max(2.0), true);
     }
 
@@ -277,7 +283,7 @@ mod tests {
             for (number, has_flag) in outbox.drain(..) {
                 sent.push((now.as_nanos() / 1_000_000, number));
                 let Some(is_marked) = fate(number) else { continue };
-                let ecn = if is_marked && number > 0 { Ecn::Marked } else { Ecn::Capable };
+                let ecn = if is_marked && number > 0 { Ecn::Marked } else { Ecn::Ect0 };
                 let segment = SimPacket { number, has_flag, ecn, ..SimPacket::default() };
                 receiver
                     .receive(now, &segment, |ack| acks.push_back((now + Duration::from_millis(100), ack)));
@@ -318,6 +324,23 @@ mod tests {
         assert_eq!([20, 23, 26].map(times_of), [[400, 500], [400, 600], [400, 700]]);
         // The window was 21 at the loss, and grows by one a round trip from 10.5 at 800 ms.
         assert!((11..=13).contains(&sent.iter().filter(|&&(ms, _)| ms == 1000).count()));
+    }
+
+    #[test]
+    fn a_mark_during_recovery_never_raises_the_window() {
+        for law in ["reno", "cubic", "scalable"] {
+            let settings = Settings {
+                law: Law::named(law).unwrap(),
+                initial_window: 100.0,
+                can_fall_silent: true,
+                last: 999,
+            };
+            let mut sender = Sender::connect(Instant::ZERO, settings, |_| {});
+            (0..100).for_each(|_| sender.acknowledge(Instant::ZERO, (0, false), true, &mut |_| {}));
+            let in_recovery = sender.window;
+            sender.acknowledge(Instant::ZERO, (110, true), true, &mut |_| {});
+            assert!(sender.window < in_recovery && in_recovery < 100.0, "{law}: {}", sender.window);
+        }
     }
 
     #[test]

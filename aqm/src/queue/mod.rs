@@ -1,32 +1,15 @@
 //! The buffer. It asks the AQM about each arrival, and owns limits and ECN.
 
+mod lanes;
+mod managed;
+
 use std::collections::VecDeque;
 use std::mem::swap;
 
-use crate::algorithm::{Aqm, Arrival, Verdict, price};
-use crate::rules::FlowKey;
-use crate::{DropReason, Instant, Probability, Rng};
-
-/// What a link needs to know of a packet.
-pub trait Packet {
-    /// The frame's length, without its FCS. It must not change while a link holds the packet.
-    fn len_bytes(&self) -> u32;
-
-    /// Sets Congestion Experienced and returns true, if the packet is ECN-capable.
-    fn mark(&mut self) -> bool;
-
-    /// The packet's addresses and ports. Only a link with delay rules or jitter asks.
-    fn flow(&self) -> Option<FlowKey> {
-        None
-    }
-
-    /// Adds `price` to the one in the packet, if it is for this UDP port and has a place for one.
-    fn add_price(&mut self, _udp_port: u16, _price: f64) {}
-
-    /// Learns the AQM's probability at its arrival, for a log.
-    #[inline]
-    fn note_probability(&mut self, _probability: Probability) {}
-}
+use crate::algorithm::{Aqm, Arrival, Handover, Verdict, price};
+use crate::{DropReason, Instant, Packet, Probability, QueueClass, Rng};
+pub(crate) use lanes::Lane;
+pub(crate) use managed::Managed;
 
 /// How much may wait. An empty queue takes any one packet.
 #[derive(Clone, Copy)]
@@ -87,6 +70,9 @@ pub(crate) struct Waiting<P> {
     pub packet: P,
     pub since: Instant,
     pub wire_bytes: u32,
+    pub class: Option<QueueClass>,
+    /// So that a packet counts once, even if a change of law has it marked twice.
+    pub is_marked: bool,
 }
 
 /// The queue's length, integrated over time.
@@ -118,20 +104,28 @@ pub(crate) struct Queue<P> {
     rng: Rng,
     remainder: Remainder,
     pub policy: Policy,
+    /// If there is one, it holds the packets and `policy` is at rest.
+    pub managed: Option<Managed<P>>,
     pub occupancy: Occupancy,
 }
 
 impl<P: Packet> Queue<P> {
-    pub fn new(limit: Limit, policy: Policy, signalling: Signalling, rng: Rng) -> Self {
+    pub fn new(
+        limit: Limit,
+        policy: Policy,
+        managed: Option<Managed<P>>,
+        signalling: Signalling,
+        rng: Rng,
+    ) -> Self {
         let (waiting, remainder, occupancy) = Default::default();
-        Self { waiting, bytes: 0, limit, signalling, rng, remainder, policy, occupancy }
+        Self { waiting, bytes: 0, limit, signalling, rng, remainder, policy, managed, occupancy }
     }
 
     pub fn reserve(&mut self, packets: usize) {
-        self.waiting.reserve_exact(match self.limit {
-            Limit::Packets(limit) => packets.min(limit),
-            Limit::Bytes(_) => packets,
-        });
+        match &mut self.managed {
+            Some(managed) => managed.lanes.reserve(packets),
+            None => self.waiting.reserve_exact(packets),
+        }
     }
 
     /// Exchanges settings and law with `successor`, keeping the packets and the probability.
@@ -141,19 +135,55 @@ impl<P: Packet> Queue<P> {
         swap(&mut self.signalling, &mut successor.signalling);
         swap(&mut self.policy, &mut successor.policy);
         take_larger_ring(&mut self.waiting, &mut successor.waiting);
+        swap(&mut self.managed, &mut successor.managed);
+        self.move_packets_from(successor.managed.as_mut());
         if let Policy::PerPacket(aqm) = &mut self.policy {
             aqm.resume(link, before);
         }
-        let amount = before.get() - self.policy.probability().get();
+        if let Some(managed) = &mut self.managed {
+            let round_trip_s =
+                successor.managed.as_ref().and_then(|earlier| earlier.discipline.round_trip_s());
+            managed.start_at(link.now);
+            managed.discipline.resume(&Handover {
+                link,
+                lanes: &managed.lanes.lanes,
+                probability: before,
+                round_trip_s,
+            });
+        }
+        let amount = before.get() - self.law_probability(link.now).get();
         self.remainder = Remainder { amount, until: link.now.plus_nanos(Remainder::FADE_NS) };
     }
 
-    pub fn probability(&self, now: Instant) -> Probability {
-        self.remainder.add_to(self.policy.probability(), now)
+    /// Puts every packet where the present law keeps it. Each lane keeps its order.
+    fn move_packets_from(&mut self, earlier: Option<&mut Managed<P>>) {
+        if let Some(Managed { lanes, .. }) = earlier {
+            for lane in 0..lanes.lanes.len() {
+                while let Some(waiting) = lanes.pop(lane) {
+                    match &mut self.managed {
+                        Some(managed) => managed.inherit(waiting),
+                        None => self.waiting.push_back(waiting),
+                    }
+                }
+            }
+        } else if let Some(managed) = &mut self.managed {
+            self.waiting.drain(..).for_each(|waiting| managed.inherit(waiting));
+        }
     }
 
+    fn law_probability(&self, now: Instant) -> Probability {
+        self.managed
+            .as_ref()
+            .map_or_else(|| self.policy.probability(), |managed| managed.discipline.probability(now))
+    }
+
+    pub fn probability(&self, now: Instant) -> Probability {
+        self.remainder.add_to(self.law_probability(now), now)
+    }
+
+    #[inline]
     pub fn len(&self) -> usize {
-        self.waiting.len()
+        self.managed.as_ref().map_or(self.waiting.len(), |managed| managed.lanes.packets)
     }
 
     pub fn bytes(&self) -> u64 {
@@ -215,7 +245,7 @@ impl<P: Packet> Queue<P> {
     #[inline]
     fn has_room_for(&self, wire_bytes: u32) -> bool {
         match self.limit {
-            Limit::Packets(limit) => self.waiting.len() < limit,
+            Limit::Packets(limit) => self.len() < limit,
             Limit::Bytes(limit) => self.bytes == 0 || self.bytes + u64::from(wire_bytes) <= limit,
         }
     }
@@ -241,6 +271,11 @@ pub(crate) fn take_larger_ring<T>(ring: &mut VecDeque<T>, spare: &mut VecDeque<T
 
 impl Signalling {
     #[inline]
+    pub fn may_mark(self, probability: Probability) -> bool {
+        self.ecn && probability.get() <= self.drop_above
+    }
+
+    #[inline]
     fn apply(
         self,
         verdict: Verdict,
@@ -251,7 +286,7 @@ impl Signalling {
         packet.note_probability(probability);
         let marked = match verdict {
             Verdict::Pass => false,
-            Verdict::Congested if self.ecn && probability.get() <= self.drop_above && packet.mark() => true,
+            Verdict::Congested if self.may_mark(probability) && packet.mark() => true,
             Verdict::Congested | Verdict::Drop => return Err(DropReason::Aqm),
         };
         if fits { Ok(marked) } else { Err(DropReason::Overflow) }

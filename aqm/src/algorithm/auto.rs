@@ -1,0 +1,155 @@
+//! A controller whose only setting is its target.
+//!
+//! It controls u = √p from the queueing delay, which takes the flow count and the capacity out of the loop's gain.
+//! It adds VRC's rate term, and scales the other gains by a round trip that it measures itself.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::round_trip::{BOUND_S, RoundTrip};
+use super::{Context, Discipline, Fate, Handover, Judged, Law};
+use crate::queue::Lane;
+use crate::units::{QueueLength, Share};
+use crate::{Instant, Probability, Rng, SettingError};
+
+const PERIOD: Duration = Duration::from_millis(5);
+/// The loop can be no quicker than a few periods.
+const SHORTEST_ROUND_TRIP_S: f64 = 0.015;
+
+const PROPORTIONAL: f64 = 0.25;
+
+/// The settings of `auto`.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Config {
+    /// The queue to hold.
+    pub target: Option<QueueLength>,
+    /// Whether to mark ECN-capable packets instead of dropping them.
+    pub ecn: Option<bool>,
+    /// The lasting probability above which even ECN-capable packets are dropped.
+    pub drop_above: Option<Share>,
+}
+
+impl Config {
+    pub(super) fn build(&mut self, link: &Context) -> Result<Law, SettingError> {
+        let (sampling, _) = link.sampling(&mut self.target, &mut None)?;
+        self.drop_above.get_or_insert(Share::clamped(0.25));
+        Ok(Law::Managed(Box::new(Auto {
+            target: sampling.target,
+            packet_bytes: link.packet_bytes,
+            round_trip: RoundTrip::new(link.packet_bytes),
+            law: ScheduledLaw::default(),
+            probability: Probability::ZERO,
+            admitted_bytes: 0,
+            owed: 0.0,
+        })))
+    }
+}
+
+/// The control law, apart from the packets.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ScheduledLaw {
+    integral: f64,
+    /// The arrival rate's filtered excess over the capacity, as a share of it.
+    excess: f64,
+}
+
+impl ScheduledLaw {
+    /// One step of 5 ms. `error_s` is the queueing delay less its target, and `load` the arrival rate over the capacity.
+    pub fn step(&mut self, error_s: f64, load: f64, is_empty: bool, round_trip_s: f64) -> Probability {
+        let (step, error) = (PERIOD.as_secs_f64() / round_trip_s, error_s / round_trip_s);
+        self.excess -= (-8.0 * step).exp_m1() * (load - 1.0 - self.excess);
+        // An empty queue understates how far the senders have fallen back. The idle capacity shows it.
+        let idle = if is_empty { 0.5 * self.excess.min(0.0) } else { 0.0 };
+        self.integral =
+            (self.integral + step * (0.05 + 0.5 * self.integral) * (error + idle)).clamp(0.0, 1.0);
+        Probability::clamped(
+            (self.integral + PROPORTIONAL * error + 0.35 * self.excess).clamp(0.0, 1.0).powi(2),
+        )
+    }
+
+    /// The part of √p that lasts.
+    pub fn integral(&self) -> f64 {
+        self.integral
+    }
+}
+
+struct Auto {
+    target: QueueLength,
+    packet_bytes: f64,
+    round_trip: RoundTrip,
+    law: ScheduledLaw,
+    probability: Probability,
+    /// In this period.
+    admitted_bytes: u64,
+    /// The signals that are due.
+    owed: f64,
+}
+
+impl Auto {
+    fn error_and_round_trip_s(&self, lanes: &[Lane], bytes_per_s: f64) -> (f64, f64) {
+        let capacity_pps = bytes_per_s / self.packet_bytes;
+        let target_s = self.target.packets(capacity_pps, self.packet_bytes) / capacity_pps;
+        (
+            lanes[0].bytes as f64 / bytes_per_s - target_s,
+            self.round_trip.mean_s.max(target_s).max(SHORTEST_ROUND_TRIP_S),
+        )
+    }
+}
+
+impl Discipline for Auto {
+    fn draw_key(&mut self, rng: &mut Rng) {
+        self.round_trip.draw_key(rng);
+    }
+
+    fn period(&self) -> Option<Duration> {
+        Some(PERIOD)
+    }
+
+    fn update(&mut self, _now: Instant, lanes: &[Lane], bytes_per_s: f64) {
+        // An outage counts as a trickle.
+        let bytes_per_s = if bytes_per_s > 0.0 { bytes_per_s } else { self.packet_bytes };
+        let (error_s, round_trip_s) = self.error_and_round_trip_s(lanes, bytes_per_s);
+        let load = std::mem::take(&mut self.admitted_bytes) as f64 / (bytes_per_s * PERIOD.as_secs_f64());
+        self.probability = self.law.step(error_s, load, lanes[0].bytes == 0, round_trip_s);
+    }
+
+    fn on_queued(&mut self, _lane: usize, wire_bytes: u32) {
+        self.admitted_bytes += u64::from(wire_bytes);
+    }
+
+    fn on_departure(&mut self, head: &mut Judged, _lanes: &[Lane]) {
+        head.packet.note_probability(self.probability);
+        self.owed += self.probability.get();
+        if self.owed >= 1.0 && head.queue_bytes > 0 {
+            // Lots would bunch the signals, and even gaps could fall on one flow each time.
+            let jitter = (head.rng.next_unit() - 0.5) * (1.0 - self.probability.get());
+            self.owed = self.owed.min(2.0) - 1.0 + jitter;
+            head.signal(Probability::clamped(self.law.integral.powi(2)));
+        }
+        // Counting its own drops as load would hold the queue below its target.
+        if head.fate == Fate::Dropped {
+            self.admitted_bytes = self.admitted_bytes.saturating_sub(head.wire_bytes.into());
+        }
+        self.round_trip.observe(head);
+    }
+
+    fn resume(&mut self, handover: &Handover) {
+        self.round_trip.resume(handover.round_trip_s.unwrap_or(BOUND_S));
+        let (error_s, round_trip_s) =
+            self.error_and_round_trip_s(handover.lanes, handover.link.capacity_pps * self.packet_bytes);
+        self.law.integral =
+            (handover.probability.get().sqrt() - PROPORTIONAL * error_s / round_trip_s).clamp(0.0, 1.0);
+        (self.probability, self.admitted_bytes) = (handover.probability, 0);
+    }
+
+    fn probability(&self, _now: Instant) -> Probability {
+        self.probability
+    }
+
+    fn round_trip_s(&self) -> Option<f64> {
+        Some(self.round_trip.mean_s)
+    }
+}

@@ -1,0 +1,196 @@
+//! DualPI2: RFC 9332, appendix A, with its overload protection (A.2).
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::context::{gain, time};
+use super::{Context, Discipline, Fate, Handover, Judged, Law};
+use crate::queue::Lane;
+use crate::units::{Share, Span};
+use crate::{Ecn, Instant, Packet, Probability, QueueClass, SettingError};
+
+const CLASSIC: usize = QueueClass::Classic as usize;
+const L4S: usize = QueueClass::L4s as usize;
+
+/// DualPI2's settings. The RFC's `limit` is the link's `buffer`.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Config {
+    /// The classic queue's delay to hold.
+    pub target: Option<Span>,
+    /// The longest round trip, from which `t_update`, `alpha` and `beta` follow.
+    pub rtt_max: Option<Span>,
+    /// Time between updates.
+    #[serde(alias = "tupdate", alias = "period")]
+    pub t_update: Option<Span>,
+    /// Each update's step for a second of error.
+    pub alpha: Option<f64>,
+    /// Its step for a second of change.
+    pub beta: Option<f64>,
+    /// The coupling factor.
+    pub k: Option<f64>,
+    /// The L4S queue's delay at which its own marking starts.
+    pub min_th: Option<Span>,
+    /// The further delay over which that rises to 1. Zero makes a step.
+    pub range: Option<Span>,
+    /// That marking needs more than so many packets left in the L4S queue.
+    pub th_len: Option<u32>,
+    /// The classic queue's share of the link while both have packets.
+    pub classic_weight: Option<Share>,
+    /// Whether ECT(0) counts as L4S too, for Linux's DCTCP.
+    pub any_ect: Option<bool>,
+    /// Whether to mark ECN-capable packets. Without that, there is only the classic queue.
+    pub ecn: Option<bool>,
+    /// The classic probability from which even ECN-capable packets are dropped; at most 1/k².
+    pub drop_above: Option<Share>,
+}
+
+impl Config {
+    pub(super) fn build(&mut self, _link: &Context) -> Result<Law, SettingError> {
+        // Figure 2.
+        let target_s = time("target", &mut self.target, 0.015, 1e-6)?.seconds();
+        let rtt_max_s = time("rtt_max", &mut self.rtt_max, 0.1, 1e-4)?.seconds();
+        let period = time("t_update", &mut self.t_update, target_s.min(rtt_max_s / 3.0).max(1e-4), 1e-4)?;
+        let k = *self.k.get_or_insert(2.0);
+        SettingError::unless((0.01..=100.0).contains(&k), "k", "must be from 0.01 to 100")?;
+        let classic_weight = self.classic_weight.get_or_insert(Share::clamped(0.0625)).get();
+        SettingError::unless(
+            0.0 < classic_weight && classic_weight < 1.0,
+            "classic_weight",
+            "must be between 0 and 1",
+        )?;
+        let rounded = |gain: f64| (gain * 1e12).round() / 1e12;
+        Ok(Law::Managed(Box::new(DualPi2 {
+            target_s,
+            period: period.duration(),
+            alpha: gain("alpha", &mut self.alpha, rounded(0.1 * period.seconds() / rtt_max_s.powi(2)))?,
+            beta: gain("beta", &mut self.beta, rounded(0.3 / rtt_max_s))?,
+            k,
+            overload: k.powi(-2).min(self.drop_above.map_or(1.0, Share::get)),
+            min_th_ns: time("min_th", &mut self.min_th, 800e-6, 0.0)?.nanos(),
+            range_ns: time("range", &mut self.range, 400e-6, 0.0)?.nanos(),
+            th_len: *self.th_len.get_or_insert(1) as usize,
+            classic_weight,
+            any_ect: *self.any_ect.get_or_insert(false),
+            ecn: self.ecn != Some(false),
+            ..DualPi2::default()
+        })))
+    }
+}
+
+#[derive(Default)]
+struct DualPi2 {
+    target_s: f64,
+    period: Duration,
+    alpha: f64,
+    beta: f64,
+    k: f64,
+    /// p_Cmax.
+    overload: f64,
+    min_th_ns: u64,
+    range_ns: u64,
+    th_len: usize,
+    classic_weight: f64,
+    any_ect: bool,
+    ecn: bool,
+    /// p′.
+    base: f64,
+    previous_delay_s: f64,
+    /// What each queue owes in signals.
+    owed: [f64; 2],
+    /// What the classic queue is owed in service.
+    classic_credit_bytes: f64,
+}
+
+impl DualPi2 {
+    /// Figure 4's `recur`: true at even intervals, with this likelihood.
+    fn recur(&mut self, lane: usize, likelihood: f64) -> bool {
+        self.owed[lane] += likelihood.min(1.0);
+        let is_due = self.owed[lane] > 1.0;
+        self.owed[lane] -= f64::from(u8::from(is_due));
+        is_due
+    }
+
+    /// Figure 5.
+    fn ramp(&self, waited_ns: u64) -> f64 {
+        if waited_ns >= self.min_th_ns + self.range_ns {
+            return 1.0;
+        }
+        waited_ns.saturating_sub(self.min_th_ns) as f64 / self.range_ns.max(1) as f64
+    }
+}
+
+/// Figure 8: either queue's delay drives the base law, so that it also meets a flood in the L4S queue.
+fn longer_delay_s(now: Instant, lanes: &[Lane]) -> f64 {
+    lanes[CLASSIC].delay_s(now).max(lanes[L4S].delay_s(now))
+}
+
+impl Discipline for DualPi2 {
+    fn lanes(&self) -> usize {
+        2
+    }
+
+    fn class_of(&self, lane: usize) -> Option<QueueClass> {
+        Some(if lane == L4S { QueueClass::L4s } else { QueueClass::Classic })
+    }
+
+    fn period(&self) -> Option<Duration> {
+        Some(self.period)
+    }
+
+    fn update(&mut self, now: Instant, lanes: &[Lane], _bytes_per_s: f64) {
+        let delay_s = longer_delay_s(now, lanes);
+        let step = self.alpha * (delay_s - self.target_s) + self.beta * (delay_s - self.previous_delay_s);
+        (self.base, self.previous_delay_s) = ((self.base + step).clamp(0.0, 1.0), delay_s);
+    }
+
+    fn classify(&self, packet: &dyn Packet) -> usize {
+        match packet.ecn() {
+            Ecn::Ect1 | Ecn::Marked if self.ecn => L4S,
+            Ecn::Ect0 if self.ecn && self.any_ect => L4S,
+            _ => CLASSIC,
+        }
+    }
+
+    /// Weighted round robin, by bytes.
+    fn next_lane(&mut self, lanes: &[Lane]) -> Option<usize> {
+        let is_classic_due = lanes[CLASSIC].packets > 0 && self.classic_credit_bytes > 0.0;
+        Some(if lanes[L4S].packets == 0 || is_classic_due { CLASSIC } else { L4S })
+    }
+
+    /// Figure 7.
+    fn on_departure(&mut self, head: &mut Judged, lanes: &[Lane]) {
+        let (classic, coupled) = (self.base * self.base, self.k * self.base);
+        let (is_overloaded, lane) = (classic >= self.overload && classic > 0.0, head.lane);
+        let native = if lanes[L4S].packets > self.th_len { self.ramp(head.waited_ns) } else { 0.0 };
+        let likelihood = if lane == L4S { native.max(coupled) } else { classic };
+        head.packet.note_probability(Probability::clamped(likelihood));
+        if is_overloaded && self.recur(lane, classic) {
+            head.fate = Fate::Dropped;
+            return;
+        }
+        match lane {
+            CLASSIC if !is_overloaded && self.recur(lane, classic) => {
+                head.signal(Probability::clamped(classic))
+            }
+            L4S if is_overloaded || self.recur(lane, likelihood) => head.mark(),
+            _ => {}
+        }
+        // Only a packet that kept the other queue waiting counts.
+        if head.fate != Fate::Dropped && lanes[1 - lane].packets > 0 {
+            let share = if lane == L4S { self.classic_weight } else { self.classic_weight - 1.0 };
+            self.classic_credit_bytes += share * f64::from(head.wire_bytes);
+        }
+    }
+
+    fn resume(&mut self, handover: &Handover) {
+        self.base = handover.probability.get().sqrt();
+        self.previous_delay_s = longer_delay_s(handover.link.now, handover.lanes);
+    }
+
+    fn probability(&self, _now: Instant) -> Probability {
+        Probability::clamped(self.base * self.base)
+    }
+}
