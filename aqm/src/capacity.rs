@@ -12,6 +12,7 @@ const TRACE_WINDOW_MS: u64 = 100;
 
 /// A change of rate.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct RateStep {

@@ -24,6 +24,7 @@ const NEEDS_RATE: &str = "needs a `rate` or a `trace` beside it: without one, no
 
 /// The traffic that default gains are designed for.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Expect {
@@ -37,6 +38,7 @@ pub struct Expect {
 
 /// One direction of a bottleneck, as a user describes it. The default forwards at once.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct LinkConfig {
@@ -315,7 +317,7 @@ impl LinkConfig {
         let has_no_aqm = matches!(self.aqm, None | Some(AqmConfig::TailDrop(_)));
         SettingError::unless(has_no_aqm, "aqm", NEEDS_RATE)?;
         SettingError::unless(self.buffer.is_none(), "buffer", NEEDS_RATE)?;
-        let signalling = Signalling { ecn: false, drop_above: 1.0 };
+        let signalling = Signalling { ecn: true, drop_above: 1.0 };
         Ok(Parts {
             capacity: Capacity::Unlimited,
             scale,

@@ -108,10 +108,11 @@ impl Ledger {
         class.into_iter().for_each(|class| self.queues[class as usize].arrived += 1);
     }
 
+    #[inline]
     pub fn count_mark<P>(&mut self, waiting: &mut Waiting<P>) {
-        if !std::mem::replace(&mut waiting.is_marked, true) {
+        if waiting.tags.note_mark() {
             self.counters.marked += 1;
-            waiting.class.into_iter().for_each(|class| self.queues[class as usize].marked += 1);
+            waiting.tags.class().into_iter().for_each(|class| self.queues[class as usize].marked += 1);
         }
     }
 
@@ -125,7 +126,7 @@ impl Ledger {
         self.counters.dropped.count(reason);
         self.counters.overflow_bytes +=
             if reason == DropReason::Overflow { waiting.wire_bytes.into() } else { 0 };
-        waiting.class.into_iter().for_each(|class| self.queues[class as usize].dropped.count(reason));
+        waiting.tags.class().into_iter().for_each(|class| self.queues[class as usize].dropped.count(reason));
         discard(waiting.packet, reason);
     }
 }

@@ -122,14 +122,18 @@ impl<P: Packet> DelayLine<P> {
     }
 
     /// Takes a packet whose last bit leaves the wire at `sent_at`.
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, packet: P, sent_at: Instant, stay: Stay) {
-        let Some(paths) = &mut self.paths else {
-            return push_back(
-                &mut self.in_order,
-                Departure { packet, due: sent_at.plus_nanos(self.delay_ns).max(self.inherited_due), stay },
-            );
-        };
+        if self.paths.is_some() {
+            return self.push_on_path(packet, sent_at, stay);
+        }
+        let due = sent_at.plus_nanos(self.delay_ns).max(self.inherited_due);
+        push_back(&mut self.in_order, Departure { packet, due, stay });
+    }
+
+    #[inline(never)]
+    fn push_on_path(&mut self, packet: P, sent_at: Instant, stay: Stay) {
+        let Some(paths) = &mut self.paths else { return };
         let departure = Departure { due: paths.due(&packet, sent_at), packet, stay };
         if self.in_order.back().is_some_and(|last| departure.due < last.due) {
             self.overtaken += 1;

@@ -43,6 +43,8 @@ mod packet;
 mod queue;
 mod random;
 pub mod rules;
+#[cfg(feature = "schema")]
+mod schema;
 mod setting_error;
 mod shaper;
 mod time;

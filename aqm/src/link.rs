@@ -6,7 +6,7 @@ use crate::algorithm::{Arrival, price};
 use crate::counters::Ledger;
 use crate::delay_line::DelayLine;
 use crate::loss::LossProcess;
-use crate::queue::{Policy, Queue, Waiting};
+use crate::queue::{Policy, Queue, Tags, Waiting};
 use crate::shaper::Shaper;
 use crate::{DropReason, Instant, Packet, Probability, QueueClass, Snapshot};
 
@@ -29,8 +29,8 @@ impl Stay {
     const LONGEST_NS: u64 = (1 << Self::CLASS_SHIFT) - 1;
 
     #[inline]
-    fn new(queued_ns: u64, class: Option<QueueClass>) -> Self {
-        Self(queued_ns.min(Self::LONGEST_NS) | class.map_or(0, |class| class as u64 + 1) << Self::CLASS_SHIFT)
+    fn new(queued_ns: u64, tags: Tags) -> Self {
+        Self(queued_ns.min(Self::LONGEST_NS) | tags.class_bits() << Self::CLASS_SHIFT)
     }
 }
 
@@ -44,11 +44,7 @@ impl<P> Departure<P> {
     /// The queue that it waited in, where there were two.
     #[inline]
     pub fn queue(&self) -> Option<QueueClass> {
-        match self.stay.0 >> Stay::CLASS_SHIFT {
-            0 => None,
-            1 => Some(QueueClass::Classic),
-            _ => Some(QueueClass::L4s),
-        }
+        Tags::from_class_bits(self.stay.0 >> Stay::CLASS_SHIFT).class()
     }
 }
 
@@ -122,37 +118,66 @@ impl<P: Packet> Link<P> {
             ..Arrival::default()
         };
         self.queue.adopt(&mut successor.queue, &link);
+        self.start_due(discard);
     }
 
     /// Offers a packet.
-    #[inline]
-    pub fn enqueue(&mut self, now: Instant, packet: P, discard: &mut impl FnMut(P, DropReason)) {
+    #[inline(always)]
+    pub fn enqueue(&mut self, now: Instant, mut packet: P, discard: &mut impl FnMut(P, DropReason)) {
         self.advance(now, discard);
-        let (now, scale, free_at) = (self.now, self.scale, self.shaper.free_at());
-        let wire_bytes = packet.len_bytes().saturating_add(scale.overhead_bytes);
-        let is_idle = free_at <= now;
+        let wire_bytes = packet.len_bytes().saturating_add(self.scale.overhead_bytes);
         self.ledger.counters.arrived += 1;
         self.ledger.counters.arrived_bytes += u64::from(wire_bytes);
-
-        let mut waiting = Waiting { packet, since: now, wire_bytes, class: None, is_marked: false };
-        if self.queue.managed.is_some() {
-            return self.enqueue_managed(waiting, is_idle, discard);
+        let outcome = self.queue.draw_published(self.now, &mut packet, wire_bytes);
+        let waiting = Waiting { packet, since: self.now, wire_bytes, tags: Tags::default() };
+        match outcome {
+            Some(outcome) => self.enter(waiting, outcome, discard),
+            None => self.ask_law(waiting, discard),
         }
+    }
 
+    #[inline(never)]
+    fn ask_law(&mut self, mut waiting: Waiting<P>, discard: &mut impl FnMut(P, DropReason)) {
+        let (now, scale, free_at, wire_bytes) =
+            (self.now, self.scale, self.shaper.free_at(), waiting.wire_bytes);
+        if self.queue.managed.is_some() {
+            self.queue.offer_managed(waiting, &self.shaper.capacity, &mut self.ledger, discard);
+            if free_at <= now {
+                self.transmit_managed(now, discard);
+                self.start_due(discard);
+            }
+            return;
+        }
         let arrival = |queue_bytes: u64| Arrival {
             now,
             size_packets: f64::from(wire_bytes) * scale.packets_per_byte,
             queue_packets: queue_bytes as f64 * scale.packets_per_byte,
-            idle_since: is_idle.then_some(free_at),
+            idle_since: (free_at <= now).then_some(free_at),
             capacity_pps: scale.capacity_pps(self.shaper.capacity.bytes_per_s_at(now)),
         };
-        match self.queue.admit(now, &mut waiting.packet, wire_bytes, arrival) {
+        let outcome = self.queue.admit(now, &mut waiting.packet, wire_bytes, arrival);
+        self.enter(waiting, outcome, discard);
+    }
+
+    /// `outcome` says whether the packet was marked, or why it is dropped.
+    #[inline(always)]
+    fn enter(
+        &mut self,
+        mut waiting: Waiting<P>,
+        outcome: Result<bool, DropReason>,
+        discard: &mut impl FnMut(P, DropReason),
+    ) {
+        match outcome {
             Ok(false) => {}
             Ok(true) => self.ledger.count_mark(&mut waiting),
             Err(reason) => return self.ledger.discard(waiting, reason, discard),
         }
-        self.ledger.counters.admitted_bytes += u64::from(wire_bytes);
-        if is_idle { self.transmit(now, waiting, discard) } else { self.queue.push(waiting) }
+        self.ledger.counters.admitted_bytes += u64::from(waiting.wire_bytes);
+        if self.shaper.free_at() <= self.now {
+            self.transmit(self.now, waiting, discard)
+        } else {
+            self.queue.push(waiting)
+        }
     }
 
     /// Takes the next packet that has reached the far end by `now`.
@@ -221,9 +246,17 @@ impl<P: Packet> Link<P> {
     }
 
     /// Starts every transmission that was due by `now`, each at its scheduled time.
-    #[inline]
+    #[inline(always)]
     fn advance(&mut self, now: Instant, discard: &mut impl FnMut(P, DropReason)) {
-        self.now = self.now.max(now);
+        // Nothing can have fallen due since the last call, unless time has passed.
+        if now > self.now {
+            self.now = now;
+            self.start_due(discard);
+        }
+    }
+
+    #[inline(never)]
+    fn start_due(&mut self, discard: &mut impl FnMut(P, DropReason)) {
         while self.shaper.free_at() <= self.now {
             let start = self.shaper.free_at();
             match self.queue.pop(start) {
@@ -242,19 +275,6 @@ impl<P: Packet> Link<P> {
         }
     }
 
-    #[inline(never)]
-    fn enqueue_managed(
-        &mut self,
-        waiting: Waiting<P>,
-        is_idle: bool,
-        discard: &mut impl FnMut(P, DropReason),
-    ) {
-        self.queue.offer_managed(waiting, &self.shaper.capacity, &mut self.ledger, discard);
-        if is_idle {
-            self.transmit_managed(self.now, discard);
-        }
-    }
-
     /// Whether there was a packet to send.
     #[inline(never)]
     fn transmit_managed(&mut self, start: Instant, discard: &mut impl FnMut(P, DropReason)) -> bool {
@@ -262,7 +282,7 @@ impl<P: Packet> Link<P> {
         head.map(|head| self.transmit(start, head, discard)).is_some()
     }
 
-    #[inline]
+    #[inline(always)]
     fn transmit(&mut self, start: Instant, head: Waiting<P>, discard: &mut impl FnMut(P, DropReason)) {
         let sent = self.shaper.send(start, head.wire_bytes);
         if self.loss.as_mut().is_some_and(LossProcess::loses_next) {
@@ -271,7 +291,7 @@ impl<P: Packet> Link<P> {
         self.delay_line.push(
             head.packet,
             sent.last_bit,
-            Stay::new(sent.first_bit.nanos_since(head.since), head.class),
+            Stay::new(sent.first_bit.nanos_since(head.since), head.tags),
         );
     }
 }

@@ -22,6 +22,7 @@ pub enum Loss {
 
 /// Two states, each with its own loss. The state may change after every packet.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct GilbertElliott {

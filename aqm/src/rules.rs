@@ -24,6 +24,7 @@ pub struct FlowKey {
 
 /// The delay for packets that meet every condition given.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct DelayRule {

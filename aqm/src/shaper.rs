@@ -76,7 +76,7 @@ impl Shaper {
     }
 
     /// Sends `bytes` from `start`, which is not before `free_at`. Idle time earns no credit.
-    #[inline]
+    #[inline(always)]
     pub fn send(&mut self, start: Instant, bytes: u32) -> Transmission {
         self.started_bytes += u64::from(bytes);
         if self.capacity.changes() {
@@ -93,6 +93,7 @@ impl Shaper {
         Transmission { first_bit: start, last_bit: self.free_at }
     }
 
+    #[inline(never)]
     fn send_at_changing_rate(&mut self, start: Instant, bytes: u32) -> Transmission {
         if start > self.free_at {
             self.spent_bytes = self.capacity.bytes_before(start).unwrap_or(0.0);

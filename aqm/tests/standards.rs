@@ -165,3 +165,33 @@ fn a_change_of_scheme_keeps_each_flow_in_order() {
     sent.sort_by_key(|sent| sent.packet.number % 5);
     assert!(sent.len() == 120 && sent.is_sorted_by_key(|sent| (sent.packet.number % 5, sent.packet.number)));
 }
+
+#[test]
+fn codel_keeps_its_schedule_through_a_change_of_settings() {
+    for kind in ["codel", "fq-codel"] {
+        let mut link = link_with(json!(kind));
+        offer_from(&mut link, 1, 0, 400, 1000);
+        link.change(250 * MS, settings("3000p", json!(kind)));
+        assert_eq!(marked(&mut link, SECOND), [105, 205, 276, 334, 384], "{kind}");
+    }
+}
+
+#[test]
+fn a_link_that_loses_its_rate_drops_nothing_that_it_can_mark() {
+    let mut link = link_with(json!({ "kind": "pi", "kp": 0.01 }));
+    offer_from(&mut link, 1, 0, 100, 1000);
+    link.change(20 * MS, json!({}));
+    offer_from(&mut link, 1, 21 * MS, 100, 1000);
+    assert!(link.dropped.is_empty() && !marked(&mut link, SECOND).is_empty());
+}
+
+#[test]
+fn auto_rests_through_an_outage() {
+    let trace: String = (1..=1000).chain(3001..=4000).map(|time_ms| format!("{time_ms}\n")).collect();
+    let mut link = TestLink::new(json!({ "trace": trace, "buffer": "1000p", "aqm": "auto" }));
+    (0..500).for_each(|step| link.offer(step * 5 * MS / 2, 1500, true));
+    let early = link.snapshot(1250 * MS).probability.get();
+    (500..1200).for_each(|step| link.offer(step * 5 * MS / 2, 1500, true));
+    let late = link.snapshot(3000 * MS).probability.get();
+    assert!(late == early && link.dropped.is_empty(), "{late}");
+}

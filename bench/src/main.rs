@@ -1,12 +1,14 @@
 //! Benchmarks on real interfaces. Each prints a Markdown table, and exits with 1 if it missed its goal.
 
-mod accuracy;
 mod auto;
+mod footprint;
 mod linux_aqms;
 mod ns2;
+mod pipeline;
 mod ring;
 mod routes;
 mod sim_and_lab;
+mod soak;
 mod tcp;
 mod verdicts;
 mod veth_loop;
@@ -32,18 +34,24 @@ struct Arguments {
     /// How many times `loop` and `routes` start both forwarders afresh
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
+    /// How long `soak` lasts
+    #[arg(long, default_value = "10min")]
+    soak_for: narrows_aqm::units::Span,
+    /// What `instructions` runs under callgrind: a law, the packets held and the flows
+    #[arg(long, hide = true, num_args = 3)]
+    workload: Vec<String>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Benchmark {
-    /// Forwarding rate in a veth loop, beside dpdk-testpmd
+    /// Forwarding rate in a veth loop, beside dpdk-testpmd and the kernel's bridge
     Loop,
     /// Routing with 100,000 routes, beside a small table
     Routes,
-    /// Accuracy of the shaper
-    Rate,
-    /// Accuracy of the delay line, beside a bare veth
-    Delay,
+    /// An idle router's share of a core
+    Idle,
+    /// Overload with live changes, pauses and link flaps
+    Soak,
     /// Resident memory
     Memory,
     /// The control laws under Linux Reno
@@ -64,10 +72,18 @@ enum Benchmark {
     AutoMap,
     /// Six of those points under Linux TCP
     AutoLab,
+    /// Instructions for a packet in memory, by callgrind, and how they vary with packets held and flows
+    Instructions,
+    /// The packet rate in memory, beside DPDK's rte_sched
+    Sched,
 }
 
 fn main() -> anyhow::Result<ExitCode> {
-    let Arguments { benchmarks, narrows, rounds } = Arguments::parse();
+    let Arguments { benchmarks, narrows, rounds, soak_for, workload } = Arguments::parse();
+    if let [kind, held, flows] = &workload[..] {
+        pipeline::Workload::new(kind, held.parse()?, flows.parse()?)?.run(pipeline::COUNTED_PACKETS);
+        return Ok(ExitCode::SUCCESS);
+    }
     let chosen = if benchmarks.is_empty() { Benchmark::value_variants() } else { &benchmarks };
     let cores = Cores::split(None)?;
     let mut all_met = true;
@@ -75,14 +91,16 @@ fn main() -> anyhow::Result<ExitCode> {
         all_met &= match benchmark {
             Benchmark::Loop => veth_loop::run(&narrows, &cores, rounds)?,
             Benchmark::Routes => routes::run(&narrows, rounds)?,
-            Benchmark::Rate => accuracy::rate(&narrows, &cores)?,
-            Benchmark::Delay => accuracy::delay(&narrows, &cores)?,
-            Benchmark::Memory => accuracy::memory(&narrows, &cores)?,
+            Benchmark::Idle => footprint::idle(&narrows)?,
+            Benchmark::Soak => soak::run(&narrows, &cores, soak_for.duration())?,
+            Benchmark::Memory => footprint::memory(&narrows, &cores)?,
             Benchmark::DesignSpeed => verdicts::speed(&narrows)?,
             Benchmark::Verdicts => verdicts::against_packets()?,
             Benchmark::LinuxAqms => linux_aqms::run()?,
             Benchmark::AutoMap => auto::map()?,
             Benchmark::AutoLab => auto::in_lab()?,
+            Benchmark::Instructions => pipeline::instructions()?,
+            Benchmark::Sched => pipeline::beside_sched(&cores)?,
             Benchmark::Tcp => tcp::run()?,
             Benchmark::SimSpeed => ns2::speed(&narrows, &cores)?,
             Benchmark::SimNs2 => ns2::agreement(&narrows, &cores)?,
@@ -119,4 +137,13 @@ fn quantile(values: &[f64], share: f64) -> f64 {
     let mut sorted = values.to_vec();
     sorted.sort_by(f64::total_cmp);
     sorted.get((share * sorted.len().saturating_sub(1) as f64).round() as usize).copied().unwrap_or(f64::NAN)
+}
+
+/// For rounds of our rate and a peer's: the two medians in millions, and their ratio's median and range. Also that median.
+fn compared(rounds: &[(f64, f64)]) -> (Vec<String>, f64) {
+    let of = |pick: fn(&(f64, f64)) -> f64, share| quantile(&Vec::from_iter(rounds.iter().map(pick)), share);
+    let [least, median, most] = [0.0, 0.5, 1.0].map(|share| of(|(ours, theirs)| ours / theirs, share));
+    let figures = [of(|round| round.0, 0.5) / 1e6, of(|round| round.1, 0.5) / 1e6, median]
+        .map(|figure| format!("{figure:.2}"));
+    (figures.into_iter().chain([format!("{least:.2} to {most:.2}")]).collect(), median)
 }

@@ -79,6 +79,12 @@ impl RouterProcess {
         Ok(peak.parse::<narrows_aqm::units::Size>()?.bytes())
     }
 
+    /// The time that its threads have run.
+    pub fn processor_time(&self) -> anyhow::Result<std::time::Duration> {
+        let clock = nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(self.id() as i32))?;
+        Ok(clock.now()?.into())
+    }
+
     /// Sends it a signal.
     pub fn signal(&mut self, signal: Signal) -> anyhow::Result<()> {
         Ok(self.process.signal(signal)?)

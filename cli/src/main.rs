@@ -1,13 +1,16 @@
 //! The `narrows` command: arguments and printing.
 
+mod bench;
 mod check;
 mod ctl;
 mod design;
 mod doctor;
+mod generate;
 mod lab;
 mod output;
 mod protocol;
 mod report;
+mod request;
 mod run;
 mod scenario;
 mod shell;
@@ -67,6 +70,16 @@ enum Command {
     Report(report::Arguments),
     /// Run a command behind a bottleneck
     Shell(shell::Arguments),
+    /// Measure the highest rate without loss, latency under load, and the shaper's and the delay's accuracy
+    Bench(bench::Arguments),
+    /// Print the JSON Schema of a kind of YAML file, for editors
+    Schema {
+        /// The kind
+        kind: generate::FileKind,
+    },
+    /// Make shell completions or man pages
+    #[command(subcommand)]
+    Generate(generate::Product),
 }
 
 fn main() -> ExitCode {
@@ -90,6 +103,9 @@ fn execute(command: Command) -> anyhow::Result<ExitCode> {
         Command::Sim(arguments) => sim::sim(&arguments)?,
         Command::Design(arguments) => design::design(&arguments)?,
         Command::Report(arguments) => report::report(&arguments)?,
+        Command::Bench(arguments) => bench::bench(&arguments)?,
+        Command::Schema { kind } => generate::schema(kind)?,
+        Command::Generate(product) => generate::generate(product)?,
         Command::Shell(arguments) => return shell::shell(arguments),
     }
     Ok(ExitCode::SUCCESS)

@@ -1,34 +1,19 @@
 //! What passes over a router's control socket: one line of JSON each way.
 
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, Write};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
 use narrows_router::Status;
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::output::BadArgument;
+pub use crate::request::{Request, read_line};
 
-/// A reply may hold a configuration, whose file may have 1 MB.
-const LONGEST_LINE_BYTES: u64 = 16 << 20;
 /// Long enough to load a large trace.
 const PATIENCE: Duration = Duration::from_secs(30);
-
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(tag = "command", rename_all = "lowercase", deny_unknown_fields)]
-pub enum Request {
-    Stats,
-    Show,
-    Reload,
-    /// Each setting is a dotted key, and its value in YAML. An empty value removes the key.
-    Set {
-        port: String,
-        settings: Vec<(String, String)>,
-    },
-}
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -43,12 +28,6 @@ pub enum Reply {
 
 pub fn write_line(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
     stream.write_all((serde_json::to_string(message)? + "\n").as_bytes())
-}
-
-pub fn read_line<T: DeserializeOwned>(stream: impl Read) -> io::Result<T> {
-    let mut line = Vec::new();
-    BufReader::new(stream.take(LONGEST_LINE_BYTES)).read_until(b'\n', &mut line)?;
-    Ok(serde_json::from_slice(&line)?)
 }
 
 /// The client's end.

@@ -14,6 +14,7 @@ use crate::yaml::{self, Document, FileError};
 
 /// How frames find their way out.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Mode {
@@ -28,6 +29,7 @@ const MOST_WORKERS: usize = 256;
 
 /// What a worker does when it has nothing to do.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Poll {
@@ -40,6 +42,7 @@ pub enum Poll {
 
 /// How the router reaches its ports.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Driver {
@@ -58,6 +61,7 @@ impl fmt::Display for Driver {
 
 /// Where the XDP program runs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum XdpMode {
@@ -78,10 +82,18 @@ impl fmt::Display for XdpMode {
 
 /// Interfaces in the order written, each with the link for traffic that leaves by it.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Ports(pub Vec<(String, LinkConfig)>);
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+pub struct Ports(
+    #[cfg_attr(
+        feature = "schema",
+        schemars(with = "std::collections::BTreeMap<String, Option<LinkConfig>>")
+    )]
+    pub Vec<(String, LinkConfig)>,
+);
 
 /// A router's settings.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct RouterConfig {

@@ -40,6 +40,16 @@ impl Cores {
         &self.others
     }
 
+    /// Confines the calling thread to one worker's core, for a peer that is to have the same.
+    pub fn join_worker(&self, worker: usize) -> Result<(), RouterError> {
+        pin(self.workers.get(worker..=worker).unwrap_or_default())
+    }
+
+    /// Lets the calling thread run on any of the cores again.
+    pub fn release(&self) -> Result<(), RouterError> {
+        pin(&[&self.workers[..], &self.others].concat())
+    }
+
     /// Keeps the calling thread, and whatever it starts, off the workers' cores if there are others.
     pub fn avoid_workers(&self) -> Result<(), RouterError> {
         pin(&self.others)

@@ -79,6 +79,8 @@ pub enum RouterError {
     Stopped,
     #[error("a thread of the router crashed; this is a bug")]
     Crashed,
+    #[error("{frames} frames could not be accounted for at the end; this is a bug in narrows")]
+    FramesUnaccounted { frames: usize },
     #[error("cannot {action}: {cause}")]
     System { action: String, cause: io::Error },
 }

@@ -134,14 +134,18 @@ impl Forwarding {
             })?;
 
             let mut outcomes = vec![keeper.run()];
-            let mut links = Vec::new();
+            let (mut links, mut frames_in_workers) = (Vec::new(), 0);
             for thread in threads {
-                let (owned, outcome) = thread.join().map_err(|_| RouterError::Crashed)??;
+                let (owned, frames, outcome) = thread.join().map_err(|_| RouterError::Crashed)??;
                 links.extend(owned);
+                frames_in_workers += frames;
                 outcomes.push(outcome);
             }
             let (control, outcome) = control.join().map_err(|_| RouterError::Crashed)?;
-            let failure = outcomes.into_iter().chain([outcome]).find_map(Result::err);
+            let failure = outcomes
+                .into_iter()
+                .chain([outcome, keeper.count_frames(frames_in_workers)])
+                .find_map(Result::err);
             Ok(Stopped { failure, ..control.finish(links) })
         })
     }

@@ -1,7 +1,5 @@
 //! The router's packet path on a port in memory and in virtual time, for tests and benchmarks.
 
-use std::collections::VecDeque;
-
 use narrows_aqm::{ControlLoop, Instant, LinkConfig, SettingError};
 use self_cell::{MutBorrow, self_cell};
 
@@ -18,7 +16,7 @@ const CHUNK_BYTES: usize = 2048;
 /// What holds frames.
 struct Path<'arena> {
     pool: Pool<'arena>,
-    arrived: VecDeque<Frame<'arena>>,
+    arrived: Vec<Frame<'arena>>,
     batch: Vec<Frame<'arena>>,
     egress: Egress<'arena>,
 }
@@ -53,7 +51,7 @@ impl Pipeline {
             (link, control) = config.build(1)?;
             Ok(Path {
                 pool: Depot::new(arena.borrow_mut()).sole_pool(),
-                arrived: VecDeque::with_capacity(frames),
+                arrived: Vec::with_capacity(frames),
                 batch: Vec::with_capacity(BATCH),
                 egress: Egress::new(link, link_frames, Taps::default()),
             })
@@ -66,7 +64,7 @@ impl Pipeline {
     #[inline]
     pub fn offer(&mut self, bytes: &[u8]) -> bool {
         self.path.with_dependent_mut(|_, path| {
-            path.pool.copy(bytes).map(|frame| path.arrived.push_back(frame)).is_some()
+            path.pool.copy(bytes).map(|frame| path.arrived.push(frame)).is_some()
         })
     }
 
@@ -79,8 +77,18 @@ impl Pipeline {
                 egress.set_probability(control.sample(&link));
                 self.next_sample = now + control.period();
             }
-            batch.extend(arrived.drain(..arrived.len().min(BATCH)));
-            self.intake.sort(batch, &self.port, pool, |_, frame, pool| egress.admit(now, frame, pool));
+            if arrived.len() <= BATCH {
+                batch.append(arrived);
+            } else {
+                batch.extend(arrived.drain(..BATCH));
+            }
+            self.intake.sort(
+                batch,
+                &self.port,
+                pool,
+                #[inline(always)]
+                |_, frame, pool| egress.admit(now, frame, pool),
+            );
             egress.release(now, BATCH, pool);
             for frame in egress.staged.drain(..) {
                 on_sent(frame.bytes());

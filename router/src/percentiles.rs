@@ -7,6 +7,8 @@ use hdrhistogram::Histogram;
 pub(crate) struct Percentiles {
     micros: Histogram<u64>,
     run_micros: u64,
+    /// The least time that rounds to that. For zero, it wraps.
+    run_least_nanos: u64,
     run_length: u64,
 }
 
@@ -14,17 +16,22 @@ impl Percentiles {
     pub fn new() -> Self {
         // Fixed bounds, so recording never allocates: up to 76 hours.
         let micros = Histogram::new_with_bounds(1, 1 << 38, 3).expect("the bounds are valid");
-        Self { micros, run_micros: 0, run_length: 0 }
+        Self { micros, run_micros: 0, run_least_nanos: 500u64.wrapping_neg(), run_length: 0 }
     }
 
     #[inline]
     pub fn record(&mut self, nanos: u64) {
-        let micros = nanos.saturating_add(500) / 1000;
-        if micros != self.run_micros {
-            self.end_run();
-            self.run_micros = micros;
+        if nanos.wrapping_sub(self.run_least_nanos) >= 1000 {
+            self.begin_run(nanos);
         }
         self.run_length += 1;
+    }
+
+    #[inline(never)]
+    fn begin_run(&mut self, nanos: u64) {
+        self.end_run();
+        self.run_micros = nanos.saturating_add(500) / 1000;
+        self.run_least_nanos = (self.run_micros * 1000).wrapping_sub(500);
     }
 
     /// Moves all the values out of `other`.

@@ -43,6 +43,11 @@ pub(crate) trait Receiver<'arena>: Send {
     /// Readable when a frame has arrived.
     fn descriptor(&self) -> BorrowedFd<'_>;
 
+    /// The frames that the kernel has.
+    fn frames_lent(&self) -> usize {
+        0
+    }
+
     fn close(self: Box<Self>) -> Remains<'arena>;
 }
 
@@ -65,6 +70,11 @@ pub(crate) trait Transmitter<'arena>: Send {
     fn send(&mut self, frames: &mut Vec<Frame<'arena>>, pool: &mut Pool<'arena>) -> Result<(), Errno>;
 
     fn unsent(&self) -> Unsent;
+
+    /// The frames that it has not freed.
+    fn frames_lent(&self) -> usize {
+        0
+    }
 
     fn close(self: Box<Self>) -> Option<Loans<'arena>>;
 }

@@ -3,7 +3,7 @@
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, fence};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
 
 use crossbeam_queue::ArrayQueue;
 use narrows_aqm::{Instant, Probability};
@@ -51,6 +51,14 @@ impl Shared<'_> {
     #[inline]
     pub fn is_stopping(&self) -> bool {
         self.stopping.load(Relaxed)
+    }
+
+    /// For tests, in a debug build: `NARROWS_CRASH` names a thread that dies half a second after the start.
+    #[inline]
+    pub fn crash_if_asked(&self, thread: &str) {
+        static DOOMED: LazyLock<String> =
+            LazyLock::new(|| std::env::var("NARROWS_CRASH").unwrap_or_default());
+        debug_assert!(*DOOMED != thread || self.epoch.elapsed().as_millis() < 500, "NARROWS_CRASH");
     }
 
     /// Stops every thread when the holder ends, by a panic too: none may forward on alone.

@@ -9,6 +9,8 @@ use nix::errno::Errno;
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
 use nix::sys::time::TimeSpec;
 
+use crate::frames::Region;
+
 pub fn xdp_socket() -> io::Result<OwnedFd> {
     // SAFETY: the call takes no pointers, and the descriptor that it returns is new and has no other owner.
     unsafe {
@@ -129,9 +131,38 @@ pub fn get_option<W: Word, const N: usize>(
     Ok(value)
 }
 
-pub fn set_option<T>(socket: BorrowedFd, level: i32, option: i32, value: &T) -> io::Result<()> {
+/// An option's value that holds no address, which the kernel could follow.
+pub trait Plain {}
+impl Plain for i32 {}
+impl Plain for u32 {}
+impl Plain for libc::packet_mreq {}
+impl Plain for libc::tpacket_req {}
+
+pub fn set_option<T: Plain>(socket: BorrowedFd, level: i32, option: i32, value: &T) -> io::Result<()> {
+    // SAFETY: `value` is plain.
+    unsafe { set_any_option(socket, level, option, value) }
+}
+
+/// Makes the arena an AF_XDP socket's memory.
+pub fn register_umem(socket: BorrowedFd, region: Region) -> io::Result<()> {
+    let geometry = region.geometry();
+    let umem = libc::xdp_umem_reg {
+        addr: region.address(),
+        len: geometry.bytes() as u64,
+        chunk_size: geometry.chunk_bytes as u32,
+        headroom: 0,
+        flags: 0,
+        tx_metadata_len: 0,
+    };
+    // SAFETY: the kernel pins these pages, and touches only the chunks that `Loans` has lent to it.
+    unsafe { set_any_option(socket, libc::SOL_XDP, libc::XDP_UMEM_REG, &umem) }
+}
+
+/// # Safety
+/// The kernel may use whatever memory `value` points to.
+unsafe fn set_any_option<T>(socket: BorrowedFd, level: i32, option: i32, value: &T) -> io::Result<()> {
     let (pointer, length) = (std::ptr::from_ref(value).cast(), size_of::<T>() as libc::socklen_t);
-    // SAFETY: the kernel only reads, and no more than the `length` bytes that `value` has.
+    // SAFETY: the kernel reads no more than the `length` bytes that `value` has. The caller answers for the rest.
     Errno::result(unsafe { libc::setsockopt(socket.as_raw_fd(), level, option, pointer, length) })?;
     Ok(())
 }

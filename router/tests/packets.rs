@@ -5,7 +5,8 @@ use etherparse::{
 };
 use narrows_aqm::{Ecn, TcpSegment};
 use narrows_router::packet::{
-    Segments, add_price, ecn, finish_checksum, flow_key, is_ecn_capable, mark_congestion, tcp_segment,
+    Segments, add_price, ecn, finish_checksum, flow_key, is_ecn_capable, mark_congestion, take_in,
+    tcp_segment,
 };
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -273,6 +274,16 @@ fn what_is_not_ip_behind_two_tags_cannot_be_marked() {
 
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn taking_in_is_finishing_and_then_reading(shape in shapes(), is_plain: bool, damage in any::<(u8, u8)>()) {
+        let shape = if is_plain { Shape { tags: 0, option_words: 0, ..shape } } else { shape };
+        let mut frame = shape.unfinished_frame();
+        frame.get_mut(usize::from(damage.0)).into_iter().for_each(|byte| *byte = damage.1);
+        let mut expected = frame.clone();
+        finish_checksum(&mut expected);
+        prop_assert_eq!((take_in(&mut frame), &frame), (is_ecn_capable(&expected), &expected));
+    }
 
     #[test]
     fn the_ecn_field_and_the_tcp_header_are_read(shape in shapes(), bits in 0..4u8, has_cwr: bool) {

@@ -4,6 +4,7 @@
 //! the engine that makes one with real TCP, in network namespaces that vanish with the process;
 //! [`sim`] makes one with modelled TCP, in virtual time.
 
+pub mod bench;
 pub mod lab;
 pub mod net;
 pub mod report;

@@ -389,3 +389,20 @@ fn auto_goes_back_to_its_bound_when_only_udp_is_left() {
     );
     assert_near(results.runs[0].link.measured_rtt_ms.unwrap(), 415.0, 0.01);
 }
+
+#[test]
+fn marks_alone_hold_dctcp_under_auto_and_an_early_overload_does_not_starve_l4s() {
+    let auto = simulate_all(
+        "{ duration: 60s, warmup: 30s, link: { rate: 20mbit, aqm: auto }, flows: [{ tcp: dctcp, count: 10, start: 0s..1s }] }",
+    );
+    assert!(
+        auto.runs[0].link.drop_rate == 0.0 && auto.runs[0].link.utilisation.unwrap() > 0.98,
+        "{:?}",
+        auto.runs[0].link
+    );
+    let dual = simulate_all(
+        "{ duration: 30s, link: { rate: 20mbit, aqm: { kind: dualpi2, drop_above: 0.001 } },
+           flows: [{ tcp: dctcp, l4s: true, count: 5, rtt: 40ms }, { tcp: cubic, count: 5, rtt: 40ms }] }",
+    );
+    assert!(dual.runs[0].groups[0].goodput_mbit_s > 20.0 / 4.0, "{:?}", dual.runs[0].groups);
+}

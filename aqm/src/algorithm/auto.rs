@@ -3,11 +3,12 @@
 //! It controls u = √p from the queueing delay, which takes the flow count and the capacity out of the loop's gain.
 //! It adds VRC's rate term, and scales the other gains by a round trip that it measures itself.
 
+use std::any::Any;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::round_trip::{BOUND_S, RoundTrip};
+use super::round_trip::RoundTrip;
 use super::{Context, Discipline, Fate, Handover, Judged, Law};
 use crate::queue::Lane;
 use crate::units::{QueueLength, Share};
@@ -18,9 +19,11 @@ const PERIOD: Duration = Duration::from_millis(5);
 const SHORTEST_ROUND_TRIP_S: f64 = 0.015;
 
 const PROPORTIONAL: f64 = 0.25;
+const LASTING_ROUND_TRIPS: f64 = 8.0;
 
 /// The settings of `auto`.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Config {
@@ -42,6 +45,7 @@ impl Config {
             round_trip: RoundTrip::new(link.packet_bytes),
             law: ScheduledLaw::default(),
             probability: Probability::ZERO,
+            lasting: 0.0,
             admitted_bytes: 0,
             owed: 0.0,
         })))
@@ -82,6 +86,8 @@ struct Auto {
     round_trip: RoundTrip,
     law: ScheduledLaw,
     probability: Probability,
+    /// The probability over the last few round trips, by which overload is told from a swing.
+    lasting: f64,
     /// In this period.
     admitted_bytes: u64,
     /// The signals that are due.
@@ -109,11 +115,16 @@ impl Discipline for Auto {
     }
 
     fn update(&mut self, _now: Instant, lanes: &[Lane], bytes_per_s: f64) {
-        // An outage counts as a trickle.
-        let bytes_per_s = if bytes_per_s > 0.0 { bytes_per_s } else { self.packet_bytes };
+        // No signal can help in an outage.
+        if bytes_per_s == 0.0 {
+            self.admitted_bytes = 0;
+            return;
+        }
         let (error_s, round_trip_s) = self.error_and_round_trip_s(lanes, bytes_per_s);
         let load = std::mem::take(&mut self.admitted_bytes) as f64 / (bytes_per_s * PERIOD.as_secs_f64());
         self.probability = self.law.step(error_s, load, lanes[0].bytes == 0, round_trip_s);
+        self.lasting += PERIOD.as_secs_f64() / (LASTING_ROUND_TRIPS * round_trip_s)
+            * (self.law.integral.powi(2) - self.lasting);
     }
 
     fn on_queued(&mut self, _lane: usize, wire_bytes: u32) {
@@ -127,7 +138,7 @@ impl Discipline for Auto {
             // Lots would bunch the signals, and even gaps could fall on one flow each time.
             let jitter = (head.rng.next_unit() - 0.5) * (1.0 - self.probability.get());
             self.owed = self.owed.min(2.0) - 1.0 + jitter;
-            head.signal(Probability::clamped(self.law.integral.powi(2)));
+            head.signal(Probability::clamped(self.lasting));
         }
         // Counting its own drops as load would hold the queue below its target.
         if head.fate == Fate::Dropped {
@@ -136,8 +147,14 @@ impl Discipline for Auto {
         self.round_trip.observe(head);
     }
 
+    fn inherit(&mut self, earlier: &dyn Any) {
+        if let Some(earlier) = earlier.downcast_ref::<Self>() {
+            self.round_trip.resume(earlier.round_trip.mean_s);
+            (self.law, self.lasting) = (earlier.law, earlier.lasting);
+        }
+    }
+
     fn resume(&mut self, handover: &Handover) {
-        self.round_trip.resume(handover.round_trip_s.unwrap_or(BOUND_S));
         let (error_s, round_trip_s) =
             self.error_and_round_trip_s(handover.lanes, handover.link.capacity_pps * self.packet_bytes);
         self.law.integral =

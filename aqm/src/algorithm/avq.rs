@@ -12,6 +12,7 @@ const FIRST_SHARE: f64 = 0.8;
 
 /// AVQ's settings.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Config {

@@ -1,5 +1,7 @@
 //! CoDel: RFC 8289.
 
+use std::any::Any;
+
 use serde::{Deserialize, Serialize};
 
 use super::context::time;
@@ -10,6 +12,7 @@ use crate::{Instant, Probability, SettingError};
 
 /// CoDel's settings.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Config {
@@ -36,6 +39,12 @@ struct CoDel {
 }
 
 impl Discipline for CoDel {
+    fn inherit(&mut self, earlier: &dyn Any) {
+        if let Some(earlier) = earlier.downcast_ref::<Self>() {
+            (self.state, self.rule.recent) = (earlier.state, earlier.rule.recent);
+        }
+    }
+
     fn on_departure(&mut self, head: &mut Judged, _lanes: &[Lane]) {
         self.rule.judge(&mut self.state, head);
     }
@@ -79,7 +88,7 @@ pub(super) struct Rule {
     interval_ns: u64,
     packet_bytes: u64,
     /// Packets signalled and judged, each forgotten over about a second, and when the last one was.
-    recent: (f64, f64, Instant),
+    pub recent: (f64, f64, Instant),
 }
 
 impl Rule {
@@ -154,7 +163,7 @@ impl Rule {
         }
     }
 
-    /// Section 5.6. With several queues, it is the whole buffer that must hold more than one packet, as in Linux.
+    /// Section 5.6. With several queues, it is the whole buffer that must hold more than one packet (4.4).
     fn is_ok_to_drop(&self, state: &mut State, head: &Judged) -> bool {
         if head.waited_ns < self.target_ns || head.queue_bytes <= self.packet_bytes {
             state.first_above_time = None;

@@ -1,5 +1,6 @@
 //! Laws that need more than a verdict on arrival: a packet's time in the queue, its flow, or several queues.
 
+use std::any::Any;
 use std::time::Duration;
 
 use super::Arrival;
@@ -7,7 +8,7 @@ use crate::queue::{Lane, Signalling, Waiting};
 use crate::{Instant, Packet, Probability, QueueClass, Rng};
 
 /// Such a law. The buffer calls it; its methods must not allocate or block.
-pub(crate) trait Discipline: Send {
+pub(crate) trait Discipline: Any + Send {
     /// How many queues it keeps.
     fn lanes(&self) -> usize {
         1
@@ -48,6 +49,9 @@ pub(crate) trait Discipline: Send {
     /// Judges the packet just taken from its lane. If that drops it, the buffer takes another.
     fn on_departure(&mut self, head: &mut Judged, lanes: &[Lane]);
 
+    /// Keeps what it can of an earlier law of its own kind, before it is given that one's packets.
+    fn inherit(&mut self, _earlier: &dyn Any) {}
+
     /// Takes over from another law, with a probability no higher than that one's.
     fn resume(&mut self, _handover: &Handover) {}
 
@@ -63,7 +67,6 @@ pub(crate) struct Handover<'a> {
     pub link: &'a Arrival,
     pub lanes: &'a [Lane],
     pub probability: Probability,
-    pub round_trip_s: Option<f64>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -12,9 +12,11 @@ use crate::{Ecn, Instant, Packet, Probability, QueueClass, SettingError};
 
 const CLASSIC: usize = QueueClass::Classic as usize;
 const L4S: usize = QueueClass::L4s as usize;
+const L4S_DROPS: usize = 2;
 
 /// DualPI2's settings. The RFC's `limit` is the link's `buffer`.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Config {
@@ -61,6 +63,10 @@ impl Config {
             "classic_weight",
             "must be between 0 and 1",
         )?;
+        SettingError::unless(self.any_ect != Some(true) || self.ecn != Some(false), "any_ect", "needs ECN")?;
+        if let Some(share) = &mut self.drop_above {
+            *share = Share::clamped(share.get().min(k.powi(-2)));
+        }
         let rounded = |gain: f64| (gain * 1e12).round() / 1e12;
         Ok(Law::Managed(Box::new(DualPi2 {
             target_s,
@@ -98,8 +104,8 @@ struct DualPi2 {
     /// p′.
     base: f64,
     previous_delay_s: f64,
-    /// What each queue owes in signals.
-    owed: [f64; 2],
+    /// What each queue owes in signals, and the L4S queue in drops.
+    owed: [f64; 3],
     /// What the classic queue is owed in service.
     classic_credit_bytes: f64,
 }
@@ -167,7 +173,7 @@ impl Discipline for DualPi2 {
         let native = if lanes[L4S].packets > self.th_len { self.ramp(head.waited_ns) } else { 0.0 };
         let likelihood = if lane == L4S { native.max(coupled) } else { classic };
         head.packet.note_probability(Probability::clamped(likelihood));
-        if is_overloaded && self.recur(lane, classic) {
+        if is_overloaded && self.recur(if lane == L4S { L4S_DROPS } else { CLASSIC }, classic) {
             head.fate = Fate::Dropped;
             return;
         }
@@ -175,7 +181,7 @@ impl Discipline for DualPi2 {
             CLASSIC if !is_overloaded && self.recur(lane, classic) => {
                 head.signal(Probability::clamped(classic))
             }
-            L4S if is_overloaded || self.recur(lane, likelihood) => head.mark(),
+            L4S if self.recur(lane, likelihood) => head.mark(),
             _ => {}
         }
         // Only a packet that kept the other queue waiting counts.

@@ -1,5 +1,6 @@
 //! FQ-CoDel: RFC 8290.
 
+use std::any::Any;
 use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
@@ -13,6 +14,7 @@ use crate::{Instant, Packet, Probability, Rng, SettingError};
 
 /// FQ-CoDel's settings. The RFC's `limit` is the link's `buffer`.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Config {
@@ -37,6 +39,11 @@ impl Config {
         let rule = Rule::new(&mut self.target, &mut self.interval, link)?;
         let quantum_bytes = self.quantum.get_or_insert(Size::from_bytes(link.packet_bytes as u64)).bytes();
         SettingError::unless((40..=1 << 20).contains(&quantum_bytes), "quantum", "must be from 40B to 1MB")?;
+        SettingError::unless(
+            self.ce_threshold.is_none() || self.ecn != Some(false),
+            "ce_threshold",
+            "needs ECN",
+        )?;
         let flows = *self.flows.get_or_insert(1024) as usize;
         SettingError::unless((1..=65_536).contains(&flows), "flows", "must be from 1 to 65536")?;
         Ok(Law::Managed(Box::new(FqCoDel {
@@ -75,6 +82,14 @@ impl Discipline for FqCoDel {
 
     fn draw_key(&mut self, rng: &mut Rng) {
         self.hash = FlowHash(rng.next_key());
+    }
+
+    fn inherit(&mut self, earlier: &dyn Any) {
+        let Some(earlier) = earlier.downcast_ref::<Self>() else { return };
+        (self.hash, self.rule.recent) = (earlier.hash, earlier.rule.recent);
+        if self.flows.len() == earlier.flows.len() {
+            self.flows.iter_mut().zip(&earlier.flows).for_each(|(flow, earlier)| flow.codel = earlier.codel);
+        }
     }
 
     fn classify(&self, packet: &dyn Packet) -> usize {

@@ -43,6 +43,11 @@ macro_rules! algorithms {
                 })*}
             }
 
+            #[cfg(feature = "schema")]
+            pub(crate) fn schemas(generator: &mut schemars::SchemaGenerator) -> Vec<schemars::Schema> {
+                [$(crate::schema::algorithm::<super::$module::Config>(generator, &[$name $(, $alias)*])),*].concat()
+            }
+
             fn read_settings<'de, D: Deserializer<'de>>(self, source: D) -> Result<Self, D::Error> {
                 match self {$(Self::$variant(_) => Deserialize::deserialize(source).map(Self::$variant),)*}
             }

@@ -11,6 +11,7 @@ use crate::{Probability, SettingError};
 
 /// PI's settings. Gains left out are designed for the link.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Config {

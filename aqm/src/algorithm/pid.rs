@@ -15,6 +15,7 @@ use crate::{Probability, SettingError};
 
 /// PID's settings. Gains left out are those of the VRC design.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Config {

@@ -16,6 +16,7 @@ const AUTO_TUNING: [(f64, f64); 6] =
 
 /// PIE's settings.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Config {
@@ -42,11 +43,14 @@ impl Config {
     pub(super) fn build(&mut self, link: &Context) -> Result<Law, SettingError> {
         self.drop_above.get_or_insert(Share::clamped(0.1));
         let max_burst = time("max_burst", &mut self.max_burst, 0.15, 0.0)?.duration();
+        let period = time("t_update", &mut self.t_update, 0.015, 1e-4)?;
+        // Section 4.2: with half the period, α halves, and β gains a quarter of the old α.
+        let alpha = 0.125 * (period.seconds() / 0.015);
         Ok(Law::Managed(Box::new(Pie {
             target_s: time("target", &mut self.target, 0.015, 1e-6)?.seconds(),
-            period: time("t_update", &mut self.t_update, 0.015, 1e-4)?.duration(),
-            alpha: gain("alpha", &mut self.alpha, 0.125)?,
-            beta: gain("beta", &mut self.beta, 1.25)?,
+            period: period.duration(),
+            alpha: gain("alpha", &mut self.alpha, alpha)?,
+            beta: gain("beta", &mut self.beta, (1.25 + (0.125 - alpha) / 2.0).max(0.0))?,
             max_burst,
             packet_bytes: link.packet_bytes as u64,
             burst_allowance: max_burst,

@@ -19,6 +19,7 @@ const HIGHEST_PRICE: f64 = 1e9;
 
 /// The price's settings. Gains left out are designed for the link's `expect`.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Config {

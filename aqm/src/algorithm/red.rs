@@ -14,6 +14,7 @@ use crate::{DropReason, Instant, Probability, Rng, SettingError};
 
 /// RED's settings.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Config {

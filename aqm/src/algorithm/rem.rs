@@ -17,6 +17,7 @@ const LEAST_UNMARKED: f64 = 1e-3;
 
 /// REM's settings. Gains left out are those that amount to PI's design.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Config {

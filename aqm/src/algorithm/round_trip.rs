@@ -9,7 +9,7 @@ use super::{Fate, Judged};
 use crate::{Instant, Rng};
 
 /// The round trip that is assumed of what cannot be timed.
-pub(super) const BOUND_S: f64 = 0.415;
+const BOUND_S: f64 = 0.415;
 /// Flows being timed at once. The rest wait for a later signal.
 const SLOTS: usize = 1024;
 /// A later answer came from a timer, or the flow has ended.

@@ -15,6 +15,7 @@ const MOST_PERIODS_PER_RTT: f64 = 50.0;
 
 /// State feedback's settings. Its gains always come from the link's `expect`.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Config {

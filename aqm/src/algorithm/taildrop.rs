@@ -8,6 +8,7 @@ use crate::units::Share;
 
 /// Tail-drop's settings. It takes the keys that every AQM takes, but never signals early.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Config {

@@ -12,6 +12,7 @@ use crate::{Probability, SettingError};
 
 /// VRC's settings. Gains left out are designed for the link.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Config {

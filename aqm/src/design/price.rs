@@ -11,6 +11,7 @@ use crate::SettingError;
 
 /// dx/dt = a·x + b·u, under u = k·(reference − x). The default is the thesis's.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Plant {

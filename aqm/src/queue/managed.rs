@@ -52,7 +52,7 @@ impl<P: Packet> Managed<P> {
     /// Takes a packet that an earlier law admitted.
     pub(super) fn inherit(&mut self, mut waiting: Waiting<P>) {
         let lane = self.discipline.classify(&waiting.packet);
-        waiting.class = self.discipline.class_of(lane);
+        waiting.tags.set_class(self.discipline.class_of(lane));
         self.discipline.on_queued(lane, waiting.wire_bytes);
         self.lanes.push(lane, waiting);
     }
@@ -73,8 +73,8 @@ impl<P: Packet> Queue<P> {
         managed.catch_up(now, capacity);
         let Managed { discipline, lanes, .. } = managed;
         let lane = discipline.classify(&waiting.packet);
-        waiting.class = discipline.class_of(lane);
-        ledger.count_arrival(waiting.class);
+        waiting.tags.set_class(discipline.class_of(lane));
+        ledger.count_arrival(waiting.tags.class());
 
         let mut judged = Judged::new(now, &mut waiting, lane, self.bytes, self.signalling, &mut self.rng);
         let leftover = self.remainder.add_to(Probability::ZERO, now);

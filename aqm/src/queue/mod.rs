@@ -70,9 +70,47 @@ pub(crate) struct Waiting<P> {
     pub packet: P,
     pub since: Instant,
     pub wire_bytes: u32,
-    pub class: Option<QueueClass>,
-    /// So that a packet counts once, even if a change of law has it marked twice.
-    pub is_marked: bool,
+    pub tags: Tags,
+}
+
+/// A packet's class in the low two bits, and above them whether its mark has been counted. Smaller fields would
+/// split each copy of a [`Waiting`], which stalls the processor.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Tags(u32);
+
+impl Tags {
+    const MARKED: u32 = 4;
+
+    #[inline]
+    pub fn from_class_bits(bits: u64) -> Self {
+        Self(bits as u32)
+    }
+
+    #[inline]
+    pub fn class_bits(self) -> u64 {
+        (self.0 & 3).into()
+    }
+
+    #[inline]
+    pub fn class(self) -> Option<QueueClass> {
+        match self.class_bits() {
+            0 => None,
+            1 => Some(QueueClass::Classic),
+            _ => Some(QueueClass::L4s),
+        }
+    }
+
+    pub fn set_class(&mut self, class: Option<QueueClass>) {
+        self.0 = self.0 & Self::MARKED | class.map_or(0, |class| class as u32 + 1);
+    }
+
+    /// True only the first time, so that a packet counts once even if a change of law has it marked twice.
+    #[inline]
+    pub fn note_mark(&mut self) -> bool {
+        let is_first = self.0 & Self::MARKED == 0;
+        self.0 |= Self::MARKED;
+        is_first
+    }
 }
 
 /// The queue's length, integrated over time.
@@ -87,12 +125,14 @@ impl Occupancy {
     /// Records that `packets` have waited from the last change until `now`.
     #[inline]
     pub fn extend(&mut self, now: Instant, packets: usize) {
-        if packets > 0 {
-            let area = u128::from(now.nanos_since(self.until)) * packets as u128;
-            self.integral += area;
-            self.square_integral += area * packets as u128;
+        // A batch arrives at one time.
+        if now > self.until {
+            // No queue has 2³² packets.
+            let (elapsed_ns, packets) = (u128::from(now.nanos_since(self.until)), u64::from(packets as u32));
+            self.integral += elapsed_ns * u128::from(packets);
+            self.square_integral += elapsed_ns * u128::from(packets * packets);
+            self.until = now;
         }
-        self.until = now;
     }
 }
 
@@ -136,20 +176,16 @@ impl<P: Packet> Queue<P> {
         swap(&mut self.policy, &mut successor.policy);
         take_larger_ring(&mut self.waiting, &mut successor.waiting);
         swap(&mut self.managed, &mut successor.managed);
+        if let (Some(managed), Some(earlier)) = (&mut self.managed, &successor.managed) {
+            managed.discipline.inherit(&*earlier.discipline);
+        }
         self.move_packets_from(successor.managed.as_mut());
         if let Policy::PerPacket(aqm) = &mut self.policy {
             aqm.resume(link, before);
         }
         if let Some(managed) = &mut self.managed {
-            let round_trip_s =
-                successor.managed.as_ref().and_then(|earlier| earlier.discipline.round_trip_s());
             managed.start_at(link.now);
-            managed.discipline.resume(&Handover {
-                link,
-                lanes: &managed.lanes.lanes,
-                probability: before,
-                round_trip_s,
-            });
+            managed.discipline.resume(&Handover { link, lanes: &managed.lanes.lanes, probability: before });
         }
         let amount = before.get() - self.law_probability(link.now).get();
         self.remainder = Remainder { amount, until: link.now.plus_nanos(Remainder::FADE_NS) };
@@ -190,6 +226,22 @@ impl<P: Packet> Queue<P> {
         self.bytes
     }
 
+    /// Does what [`admit`](Self::admit) would in the commonest case, a published probability and room in the buffer.
+    #[inline(always)]
+    pub fn draw_published(
+        &mut self,
+        now: Instant,
+        packet: &mut P,
+        wire_bytes: u32,
+    ) -> Option<Result<bool, DropReason>> {
+        let (&Policy::Published(probability), None) = (&self.policy, &self.managed) else { return None };
+        if self.remainder.until > now || !self.has_room_for(wire_bytes) {
+            return None;
+        }
+        let verdict = if probability.sample(&mut self.rng) { Verdict::Congested } else { Verdict::Pass };
+        Some(self.signalling.apply(verdict, probability, true, packet))
+    }
+
     /// Decides whether `packet` may enter. `Ok(true)` means that it was marked.
     ///
     /// `arrival` is lazy because only per-packet laws need it.
@@ -227,7 +279,7 @@ impl<P: Packet> Queue<P> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, waiting: Waiting<P>) {
         self.occupancy.extend(waiting.since, self.waiting.len());
         self.bytes += u64::from(waiting.wire_bytes);
@@ -275,7 +327,7 @@ impl Signalling {
         self.ecn && probability.get() <= self.drop_above
     }
 
-    #[inline]
+    #[inline(always)]
     fn apply(
         self,
         verdict: Verdict,

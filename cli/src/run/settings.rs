@@ -84,17 +84,7 @@ fn edited(
             names.join(", ")
         )));
     }
-    let mut document = document.clone();
-    for (key, value) in settings {
-        let path: Vec<_> = ["ports", port].into_iter().chain(key.split('.')).collect();
-        if value.trim().is_empty() {
-            document.remove_at(&path)?;
-        } else {
-            document
-                .set_at(&path, &Document::parse(&key.escape_debug().to_string(), value)?.without_lines())?;
-        }
-    }
-    Ok(document)
+    Ok(crate::request::edited(document, port, settings)?)
 }
 
 fn show(config: &RouterConfig) -> Reply {

@@ -5,10 +5,12 @@ use std::time::Duration;
 use anyhow::Result;
 use narrows_testbed::net::{Dumbbell, Links, RawSocket};
 
-use crate::support::{add_veth, carry, eventually, numbered_frames, port_status, run_in, start_in};
+use crate::support::{NARROWS, add_veth, carry, eventually, numbered_frames, port_status, run_in, start_in};
 
 crate::tests![
     a_port_that_was_down_sends_nothing_stale,
+    the_death_of_any_thread_ends_the_process,
+    a_full_disk_is_an_error_and_leaves_earlier_results_whole,
     a_port_that_is_made_again_is_bound_again_without_leaking_frames,
     a_port_that_returns_with_a_small_mtu_carries_jumbo_frames_once_it_is_raised,
 ];
@@ -83,4 +85,48 @@ fn a_port_that_returns_with_a_small_mtu_carries_jumbo_frames_once_it_is_raised()
     run_in(&network.right, "ip link set wire mtu 9000")?;
     router.await_message("bound again")?;
     run_in(&network.left, "ping -c 1 -W 2 -M do -s 8972 198.18.0.2").map(drop)
+}
+
+fn the_death_of_any_thread_ends_the_process() -> Result<()> {
+    // Only a debug build can be told to crash.
+    for thread in ["worker", "control", "keeper"].into_iter().filter(|_| cfg!(debug_assertions)) {
+        let (network, file) = (Dumbbell::new(1500)?, tempfile::NamedTempFile::new()?);
+        std::fs::write(&file, "ports: { left: , right: { rate: 10mbit, aqm: pi } }")?;
+        let (mut command, began) = (network.middle.command(NARROWS), std::time::Instant::now());
+        let output = command
+            .env("NARROWS_CRASH", thread)
+            .args(["run", "--duration", "20s"])
+            .arg(file.path())
+            .output()?;
+        assert!(output.status.code() == Some(1) && began.elapsed().as_secs() < 15, "{thread}: {output:?}");
+        assert!(String::from_utf8(output.stderr)?.contains("NARROWS_CRASH"));
+    }
+    Ok(())
+}
+
+fn a_full_disk_is_an_error_and_leaves_earlier_results_whole() -> Result<()> {
+    let (network, folder) = (Dumbbell::new(1500)?, tempfile::tempdir()?);
+    // Each command is tried on a full disk, over what it wrote before.
+    let script = r#"
+        mount -t tmpfs -o size=2m tmpfs "$1"; cd "$1"
+        echo 'ports: { left: , right: }' >router.yaml
+        sim="sim compare --aqm pi --set duration=2s --set warmup=1s --out out"
+        set -- "run router.yaml --duration 10ms --summary run.json" "$sim --overwrite" "report out"
+        for line; do "$0" $line >/dev/null 2>&1; done
+        sums() { find . -type f ! -name filler | sort | xargs cksum; }
+        before=$(sums)
+        for line; do
+          cat /dev/zero >>filler 2>/dev/null || true
+          "$0" $line 2>&1 | grep -c '^narrows: .*No space left on device'
+          "$0" $line >/dev/null 2>&1 || echo $?
+          [ "$before" = "$(sums)" ] && echo whole || echo "damaged by $line"
+        done"#;
+    let output = network
+        .middle
+        .command("unshare")
+        .args(["--mount", "sh", "-ec", script, NARROWS])
+        .arg(folder.path())
+        .output()?;
+    assert_eq!(String::from_utf8_lossy(&output.stdout), "1\n1\nwhole\n".repeat(3), "{output:?}");
+    Ok(())
 }

@@ -2,6 +2,7 @@
 //!
 //! Without root they are reported as ignored, except under `CI=true`, where they run and so fail.
 
+mod bench;
 mod control;
 mod faults;
 mod forwarding;
@@ -49,6 +50,7 @@ fn main() -> std::process::ExitCode {
         recording::TESTS,
         lab::TESTS,
         shell::TESTS,
+        bench::TESTS,
     ]
     .concat();
     libtest_mimic::run(&arguments, all.into_iter().map(trial).collect()).exit_code()

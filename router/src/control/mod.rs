@@ -99,6 +99,7 @@ impl<'arena> Control<'arena> {
                 Err(RecvTimeoutError::Timeout) => {}
             }
             let now = shared.now();
+            shared.crash_if_asked("control");
             let due: Vec<_> =
                 (0..self.watches.len()).filter(|&port| self.watches[port].next_sample <= now).collect();
             due.iter().for_each(|&port| self.watches[port].run_law(now));

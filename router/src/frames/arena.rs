@@ -11,6 +11,7 @@ use memmap2::{Advice, MmapOptions, MmapRaw};
 use narrows_aqm::rules::FlowKey;
 use narrows_aqm::{Ecn, Packet, Probability, TcpSegment};
 
+use super::Notes;
 use crate::packet::{add_price, flow_key, mark_congestion};
 
 const HUGE_PAGE_BYTES: usize = 2 << 20;
@@ -134,26 +135,15 @@ impl<'arena> Region<'arena> {
     unsafe fn frame(&self, offset: usize, len_bytes: usize) -> Frame<'arena> {
         // SAFETY: the offset is inside the mapping.
         let start = unsafe { self.start.add(offset) };
-        Frame { start, len_bytes: len_bytes as u16, notes: Notes::default(), arena: PhantomData }
+        Frame { start, word: u64::from(len_bytes as u16), arena: PhantomData }
     }
 }
 
-/// What the router remembers of a frame. Packed, so that a frame's handle is two words.
-#[derive(Clone, Copy, Default)]
-#[repr(C, packed(2))]
-pub(crate) struct Notes {
-    /// More of its packet follows in the next frame.
-    pub is_continued: bool,
-    pub is_marked: bool,
-    /// The AQM's, at its arrival.
-    pub probability: f32,
-}
-
-/// The only handle to one frame's memory.
+/// The only handle to one frame's memory. It is two words, so that it moves in registers.
 pub(crate) struct Frame<'arena> {
     start: NonNull<u8>,
-    len_bytes: u16,
-    pub notes: Notes,
+    /// The length in the low 16 bits, and [`Notes`] above them.
+    word: u64,
     arena: PhantomData<&'arena mut [u8]>,
 }
 
@@ -162,28 +152,39 @@ unsafe impl Send for Frame<'_> {}
 
 impl Frame<'_> {
     #[inline]
+    pub fn notes(&self) -> Notes {
+        Notes(self.word)
+    }
+
+    #[inline]
+    pub fn add_notes(&mut self, notes: Notes) {
+        self.word |= notes.0 & !u64::from(u16::MAX);
+    }
+
+    #[inline]
     pub fn bytes(&self) -> &[u8] {
         // SAFETY: the bytes lie in the arena, which outlives the frame, and are this frame's alone.
-        unsafe { std::slice::from_raw_parts(self.start.as_ptr(), self.len_bytes.into()) }
+        unsafe { std::slice::from_raw_parts(self.start.as_ptr(), (self.word as u16).into()) }
     }
 
     #[inline]
     pub fn bytes_mut(&mut self) -> &mut [u8] {
         // SAFETY: as above, and `self` stays borrowed.
-        unsafe { std::slice::from_raw_parts_mut(self.start.as_ptr(), self.len_bytes.into()) }
+        unsafe { std::slice::from_raw_parts_mut(self.start.as_ptr(), (self.word as u16).into()) }
     }
 }
 
 impl Packet for Frame<'_> {
     #[inline]
     fn len_bytes(&self) -> u32 {
-        self.len_bytes.into()
+        (self.word as u16).into()
     }
 
     #[inline]
     fn mark(&mut self) -> bool {
-        self.notes.is_marked = mark_congestion(self.bytes_mut());
-        self.notes.is_marked
+        let is_marked = mark_congestion(self.bytes_mut());
+        self.add_notes(Notes::marked(is_marked));
+        is_marked
     }
 
     fn ecn(&self) -> Ecn {
@@ -204,7 +205,8 @@ impl Packet for Frame<'_> {
 
     #[inline]
     fn note_probability(&mut self, probability: Probability) {
-        self.notes.probability = probability.get() as f32;
+        self.word &= u64::from(u32::MAX);
+        self.add_notes(Notes::judged_by(probability.get() as f32));
     }
 }
 
@@ -218,6 +220,10 @@ pub(crate) struct Loans<'arena> {
 impl<'arena> Loans<'arena> {
     pub fn new(region: Region<'arena>) -> Self {
         Self { region, bits: vec![0; region.geometry.chunks().div_ceil(64)] }
+    }
+
+    pub fn count(&self) -> usize {
+        self.bits.iter().map(|word| word.count_ones() as usize).sum()
     }
 
     /// Gives up a frame, and returns its offset for the kernel.
@@ -275,7 +281,7 @@ mod tests {
             .collect();
         assert_eq!(offsets, [0, 4096, 3 * 4096, 5 * 4096]);
         // SAFETY: no kernel is involved.
-        let mut redeem = |offset| unsafe { loans.redeem(offset, 9999) }.map(|frame| frame.len_bytes);
+        let mut redeem = |offset| unsafe { loans.redeem(offset, 9999) }.map(|frame| frame.len_bytes());
         let answers = [256, 256, 3 * 4096, 4 * 4096, u64::MAX].map(&mut redeem);
         assert_eq!(answers, [Some(3840), None, None, Some(4096), None]);
         // SAFETY: likewise.

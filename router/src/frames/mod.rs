@@ -2,7 +2,9 @@
 
 #[allow(unsafe_code)]
 mod arena;
+mod notes;
 mod pool;
 
-pub(crate) use arena::{Arena, Frame, Geometry, Loans, Notes, Region};
+pub(crate) use arena::{Arena, Frame, Geometry, Loans, Region};
+pub(crate) use notes::Notes;
 pub(crate) use pool::{Depot, Pool};

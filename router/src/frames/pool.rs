@@ -30,6 +30,12 @@ impl<'arena> Depot<'arena> {
         let _ = self.free[usize::from(self.region.is_jumbo(&frame))].push(frame);
     }
 
+    /// The frames that are not here. A pool's come back when it is dropped.
+    pub fn frames_out(&self) -> usize {
+        let geometry = self.region.geometry();
+        geometry.frames + geometry.jumbo_frames - self.free.iter().map(ArrayQueue::len).sum::<usize>()
+    }
+
     /// A pool that keeps all that it is given, for a thread that works alone.
     pub fn sole_pool(&self) -> Pool<'arena> {
         self.pool_keeping([0, 1].map(|kind| self.free[kind].capacity()))
@@ -61,7 +67,7 @@ impl<'arena> Pool<'arena> {
     }
 
     /// A frame of this length, if one fits and is free.
-    #[inline]
+    #[inline(always)]
     pub fn take(&mut self, len_bytes: usize) -> Option<Frame<'arena>> {
         let region = self.depot.region;
         if len_bytes > region.geometry().longest_frame_bytes() {

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use nix::errno::Errno;
 
 use crate::budget::Budget;
-use crate::frames::Depot;
+use crate::frames::{Depot, Loans};
 use crate::interface::Interface;
 use crate::netlink::Events;
 use crate::port::Bound;
@@ -53,6 +53,8 @@ pub(crate) struct Keeper<'a, 'arena> {
     /// For each port, the frames that had found no socket at the last look.
     unserved: Vec<u64>,
     unbound_at: Instant,
+    /// Whether the router stopped while sockets were changing hands, which leaves their frames uncounted.
+    was_cut_short: bool,
 }
 
 /// Tells each port's XDP program of the others.
@@ -73,7 +75,18 @@ impl<'a, 'arena> Keeper<'a, 'arena> {
         events: SyncSender<String>,
     ) -> Self {
         let (said, unserved) = (vec![String::new(); ports.len()], vec![0; ports.len()]);
-        Self { config, budget, depot, mailboxes, ports, events, said, unserved, unbound_at: Instant::now() }
+        Self {
+            config,
+            budget,
+            depot,
+            mailboxes,
+            ports,
+            events,
+            said,
+            unserved,
+            unbound_at: Instant::now(),
+            was_cut_short: false,
+        }
     }
 
     /// Gives ports' sockets to the workers. Every way out opens before any way in.
@@ -118,6 +131,7 @@ impl<'a, 'arena> Keeper<'a, 'arena> {
         while !shared.is_stopping() {
             let [has_link_news, was_rung, has_route_news] =
                 descriptors.map(|descriptor| descriptor.revents != 0);
+            shared.crash_if_asked("keeper");
             let is_refresh_due = is_routing && Instant::now() >= refresh_due;
             if has_route_news || is_refresh_due {
                 route_events.discard();
@@ -147,12 +161,24 @@ impl<'a, 'arena> Keeper<'a, 'arena> {
         Ok(())
     }
 
+    /// Once the workers have ended, holding `in_workers` frames: checks that every other frame is free.
+    pub fn count_frames(&self, in_workers: usize) -> Result<(), RouterError> {
+        let unreturned = self.ports.iter().flat_map(|port| &port.unreturned).map(Loans::count);
+        let in_rings = self.mailboxes.shared.handoffs.iter().map(|ring| ring.len());
+        match self.depot.frames_out().abs_diff(in_workers + unreturned.chain(in_rings).sum::<usize>()) {
+            _ if self.was_cut_short => Ok(()),
+            0 => Ok(()),
+            frames => Err(RouterError::FramesUnaccounted { frames }),
+        }
+    }
+
     /// Returns how soon to look again.
     fn tend_all(&mut self) -> Duration {
         let mut patience = CHECK_INTERVAL;
         for number in 0..self.ports.len() {
             match self.tend(number) {
-                Ok(()) | Err(RouterError::Stopped) => {}
+                Ok(()) => {}
+                Err(RouterError::Stopped) => self.was_cut_short = true,
                 Err(RouterError::QueueBusy { .. }) if self.unbound_at.elapsed() < RELEASE_PATIENCE => {
                     patience = RETRY_INTERVAL
                 }

@@ -19,6 +19,8 @@ pub(crate) struct Port<'arena> {
     pub binding: Option<(u32, bool)>,
     /// What sockets that have closed never returned.
     pub unreturned: Vec<Loans<'arena>>,
+    /// The device that had them, if it had them directly.
+    zero_copy_index: Option<u32>,
 }
 
 impl<'arena> Port<'arena> {
@@ -38,6 +40,7 @@ impl<'arena> Port<'arena> {
             promiscuous: None,
             binding: None,
             unreturned: Vec::new(),
+            zero_copy_index: None,
         };
         port.attach(config)?;
         Ok((port, counters))
@@ -98,10 +101,15 @@ impl<'arena> Port<'arena> {
             None => packet_socket::bind(interface, fill_frames, geometry)
                 .map_err(RouterError::system(format!("open a packet socket on `{}`", interface.name)))?,
         };
+        // A device that was renamed may outlive its port, and the kernel takes its time to close sockets.
+        if self.zero_copy_index.take().is_some_and(|index| index != interface.index) {
+            std::thread::sleep(super::RELEASE_PATIENCE);
+        }
+        self.zero_copy_index = bound.is_zero_copy.then_some(interface.index);
         for loans in self.unreturned.drain(..) {
             #[allow(unsafe_code)]
-            // SAFETY: the old sockets are closed. Either their device has gone, or it has let go of them,
-            // since it has just accepted new ones.
+            // SAFETY: the old sockets are closed. In copy mode that ends all access. A zero-copy device has let
+            // go of them if it has just accepted new ones, and another has been given the time to.
             unsafe { loans.recall() }.for_each(|frame| depot.put(frame));
         }
         self.binding = Some((queues, bound.is_zero_copy));

@@ -79,12 +79,35 @@ pub fn mark_congestion(frame: &mut [u8]) -> bool {
     true
 }
 
+/// Does [`finish_checksum`], and says whether the packet [`is_ecn_capable`]. Plain IPv4 is read only once.
+#[inline(always)]
+pub fn take_in(frame: &mut [u8]) -> bool {
+    let Some(plain @ [_, _, _, _, _, _, _, _, _, _, _, _, 0x08, 0x00, 0x45, ..]) = frame.first_chunk::<52>()
+    else {
+        return take_in_any(frame);
+    };
+    let (is_capable, protocol) = (plain[15] & 0b11 != 0, plain[23]);
+    let segment_bytes = u16::from_be_bytes([plain[16], plain[17]]).wrapping_sub(20);
+    let unfinished = checksum::pseudo_header(checksum::sum(&plain[26..34]), protocol, segment_bytes.into());
+    let field = if protocol == ip::TCP { [plain[50], plain[51]] } else { [plain[40], plain[41]] };
+    if field == checksum::fold(unfinished).to_be_bytes() {
+        finish_checksum(frame);
+    }
+    is_capable
+}
+
+#[inline(never)]
+fn take_in_any(frame: &mut [u8]) -> bool {
+    finish_checksum(frame);
+    is_ecn_capable(frame)
+}
+
 /// Completes a TCP or UDP checksum that the sender left to a NIC that was never there.
 ///
 /// Senders on veth and tap store only the pseudo-header's sum, and AF_XDP does not say so. A field
 /// that holds anything else is left as it is, so a corrupt packet stays corrupt. Returns whether
 /// the field was rewritten.
-#[inline]
+#[inline(never)]
 pub fn finish_checksum(frame: &mut [u8]) -> bool {
     let Some(Transport { protocol, segment, address_sum }) =
         IpPacket::in_frame(frame).and_then(|packet| packet.transport())

@@ -40,7 +40,7 @@ impl Tap {
         self.0
             .push((
                 now,
-                Record { flow: frame.flow(), size_bytes: frame.len_bytes(), fate, notes: frame.notes },
+                Record { flow: frame.flow(), size_bytes: frame.len_bytes(), fate, notes: frame.notes() },
             ))
             .is_ok()
     }
@@ -68,7 +68,7 @@ impl PacketLog {
         {
             let (verdict, delay_ms) = match fate {
                 Fate::Sent { delay_ns } => {
-                    (if notes.is_marked { "marked" } else { "sent" }, Some(delay_ns as f64 / 1e6))
+                    (if notes.is_marked() { "marked" } else { "sent" }, Some(delay_ns as f64 / 1e6))
                 }
                 Fate::Dropped(DropReason::Overflow) => ("dropped_overflow", None),
                 Fate::Dropped(DropReason::Loss) => ("dropped_loss", None),
@@ -90,7 +90,7 @@ impl PacketLog {
                 size_bytes,
                 delay_ms,
                 verdict,
-                (!matches!(fate, Fate::Lost)).then_some(notes.probability),
+                (!matches!(fate, Fate::Lost)).then_some(notes.probability()),
             ))?;
         }
         Ok(())

@@ -51,6 +51,13 @@ pub(crate) struct Taps {
 impl Taps {
     #[inline]
     pub fn record(&mut self, now: Instant, frame: &Frame, fate: Fate) {
+        if self.log.is_some() || self.capture.is_some() {
+            self.write(now, frame, fate);
+        }
+    }
+
+    #[inline(never)]
+    fn write(&mut self, now: Instant, frame: &Frame, fate: Fate) {
         if let Some(log) = &mut self.log {
             self.skipped.log += u64::from(!log.record(now, frame, fate));
         }

@@ -4,7 +4,6 @@ use narrows_aqm::{Instant, Link, Probability};
 use nix::errno::Errno;
 
 use crate::frames::{Frame, Loans, Pool};
-use crate::packet::is_ecn_capable;
 use crate::port::{BATCH, Transmitter, Unsent};
 use crate::recording::{Fate, Taps};
 use crate::statistics::{Tally, Timings};
@@ -57,14 +56,14 @@ impl<'arena> Egress<'arena> {
         self.link.set_probability(probability);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn admit(&mut self, now: Instant, frame: Frame<'arena>, pool: &mut Pool<'arena>) {
         if self.link.held() >= self.link_frames {
             self.refused_for_frames += 1;
             self.taps.record(now, &frame, Fate::Lost);
             return pool.put(frame);
         }
-        self.ecn_capable += u64::from(is_ecn_capable(frame.bytes()));
+        self.ecn_capable += u64::from(frame.notes().is_capable());
         self.link.enqueue(now, frame, &mut self.taps.discarding(now, pool));
     }
 
@@ -143,6 +142,12 @@ impl<'arena> Egress<'arena> {
     ) {
         self.link.adopt(now, successor, &mut self.taps.discarding(now, pool));
         self.link_frames = link_frames;
+    }
+
+    pub fn frames_held(&self) -> usize {
+        self.link.held()
+            + self.staged.len()
+            + self.transmitter.as_ref().map_or(0, |transmitter| transmitter.frames_lent())
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {

@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use narrows_aqm::Packet;
 
-use crate::frames::{Frame, Pool};
-use crate::packet::{ETHERNET_HEADER_BYTES, Segments, finish_checksum, take_egress_tag};
+use crate::frames::{Frame, Notes, Pool};
+use crate::packet::{ETHERNET_HEADER_BYTES, Segments, is_ecn_capable, take_egress_tag, take_in};
 use crate::shared::PortState;
 
 /// With two VLAN tags.
@@ -46,10 +46,11 @@ impl Intake {
         // Frames lie far apart. Touched in one short loop, their cache misses overlap.
         black_box(batch.iter().fold(0, |all, frame| all ^ frame.bytes().first().unwrap_or(&0)));
         for mut frame in batch.drain(..) {
-            if frame.notes.is_continued || !self.chain.is_empty() || frame.len_bytes() > longest_bytes {
+            if frame.notes().is_continued() || !self.chain.is_empty() || frame.len_bytes() > longest_bytes {
                 self.gather(frame, ports, pool, &mut deliver);
             } else if let Some(egress) = self.egress_of(frame.bytes_mut(), ports) {
-                finish_checksum(frame.bytes_mut());
+                let is_capable = take_in(frame.bytes_mut());
+                frame.add_notes(Notes::capable(is_capable));
                 deliver(egress, frame, pool);
             } else {
                 own.lost_arriving.fetch_add(1, Relaxed);
@@ -75,7 +76,7 @@ impl Intake {
         if !self.is_chain_too_long {
             self.chain.extend_from_slice(part.bytes());
         }
-        let is_last = !part.notes.is_continued;
+        let is_last = !part.notes().is_continued();
         pool.put(part);
         if is_last {
             let mut packet = std::mem::take(&mut self.chain);
@@ -102,14 +103,18 @@ impl Intake {
             if packet.len() > egress_mtu as usize + TAGGED_HEADER_BYTES {
                 return 1;
             }
-            finish_checksum(packet);
-            return pool.copy(packet).map(|frame| deliver(egress, frame, pool)).map_or(1, |()| 0);
+            let is_capable = take_in(packet);
+            let Some(mut frame) = pool.copy(packet) else { return 1 };
+            frame.add_notes(Notes::capable(is_capable));
+            deliver(egress, frame, pool);
+            return 0;
         };
         let mut lost = 0;
         for index in 0..segments.count() {
             match pool.take(segments.frame_bytes(index)) {
                 Some(mut frame) => {
                     segments.write(index, frame.bytes_mut());
+                    frame.add_notes(Notes::capable(is_ecn_capable(frame.bytes())));
                     deliver(egress, frame, pool);
                 }
                 None => lost += 1,

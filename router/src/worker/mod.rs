@@ -106,19 +106,20 @@ fn owned<'a, 'arena>(links: &'a mut [Option<WiredLink<'arena>>], port: usize) ->
 }
 
 impl Worker<'_> {
-    /// Forwards until the router stops.
-    pub fn run(mut self, seat: Seat) -> (Vec<LastWords>, Result<(), RouterError>) {
+    /// Forwards until the router stops. Also says how many frames its links and its sockets then had.
+    pub fn run(mut self, seat: Seat) -> (Vec<LastWords>, usize, Result<(), RouterError>) {
         let shared = Arc::clone(&self.shared);
         let _guard = shared.stop_on_exit();
         let outcome = self.forward(seat);
-        let now = shared.now();
-        let links = self.links.into_iter().enumerate().filter_map(|(port, link)| Some((port, link?.egress)));
-        (
-            links
-                .map(|(port, mut egress)| (port, egress.tally(now, &mut self.pool), egress.timings))
-                .collect(),
-            outcome,
-        )
+        let (now, mut words) = (shared.now(), Vec::new());
+        let mut frames = self.queues.iter().map(|queue| queue.receiver.frames_lent()).sum();
+        for (port, link) in self.links.into_iter().enumerate() {
+            let Some(WiredLink { mut egress, .. }) = link else { continue };
+            let tally = egress.tally(now, &mut self.pool);
+            frames += egress.frames_held();
+            words.push((port, tally, egress.timings));
+        }
+        (words, frames, outcome)
     }
 
     fn forward(&mut self, seat: Seat) -> Result<(), RouterError> {
@@ -132,6 +133,7 @@ impl Worker<'_> {
             if will_sleep || now.nanos_since(published_at) >= PUBLISH_INTERVAL_NS {
                 self.publish(now);
                 published_at = now;
+                self.shared.crash_if_asked("worker");
                 if let Ok(job) = self.jobs.try_recv() {
                     job(self);
                     continue;
@@ -180,16 +182,22 @@ impl Worker<'_> {
         let bytes: usize = self.batch.iter().map(|frame| frame.len_bytes() as usize).sum();
         queue.batch_frames = (BATCH_BYTES * self.batch.len() / bytes.max(1)).clamp(1, BATCH);
         let (now, mut handed_to) = (shared.now(), 0u32);
-        queue.intake.sort(&mut self.batch, &shared.ports, &mut self.pool, |port, frame, pool| {
-            if let Some(link) = &mut self.links[port] {
-                link.egress.admit(now, frame, pool);
-            } else if let Err(frame) = shared.handoffs[port].push(frame) {
-                shared.ports[port].lost_in_handoff.fetch_add(1, Relaxed);
-                pool.put(frame);
-            } else {
-                handed_to |= 1 << shared.layout.link_owner(port);
-            }
-        });
+        queue.intake.sort(
+            &mut self.batch,
+            &shared.ports,
+            &mut self.pool,
+            #[inline(always)]
+            |port, frame, pool| {
+                if let Some(link) = &mut self.links[port] {
+                    link.egress.admit(now, frame, pool);
+                } else if let Err(frame) = shared.handoffs[port].push(frame) {
+                    shared.ports[port].lost_in_handoff.fetch_add(1, Relaxed);
+                    pool.put(frame);
+                } else {
+                    handed_to |= 1 << shared.layout.link_owner(port);
+                }
+            },
+        );
         while handed_to != 0 {
             shared.worker_bells[handed_to.trailing_zeros() as usize].ring_if_awaited();
             handed_to &= handed_to - 1;

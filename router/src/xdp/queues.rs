@@ -7,7 +7,7 @@ use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, recv, send};
 
 use super::socket::{ReceiveRings, Request, TransmitRings};
-use crate::frames::{Frame, Geometry, Loans, Pool, Region};
+use crate::frames::{Frame, Geometry, Loans, Notes, Pool, Region};
 use crate::port::{BATCH, Receiver, Remains, TRANSMIT_RING, Transmitter, Unsent};
 
 pub(super) struct XdpReceiver<'arena> {
@@ -37,7 +37,7 @@ impl<'arena> Receiver<'arena> for XdpReceiver<'arena> {
         self.owed += self.rings.receive.consume(most, |descriptor| {
             // SAFETY: the kernel gives up a frame by putting it in this ring.
             if let Some(mut frame) = unsafe { self.loans.redeem(descriptor.addr, descriptor.len as usize) } {
-                frame.notes.is_continued = descriptor.options & libc::XDP_PKT_CONTD != 0;
+                frame.add_notes(Notes::continued(descriptor.options & libc::XDP_PKT_CONTD != 0));
                 batch.push(frame);
             }
         });
@@ -52,6 +52,10 @@ impl<'arena> Receiver<'arena> for XdpReceiver<'arena> {
             // This runs the driver, or wakes one that ran out of frames. It is asked again next round.
             let _ = recv(self.rings.socket.as_raw_fd(), &mut [], MsgFlags::MSG_DONTWAIT);
         }
+    }
+
+    fn frames_lent(&self) -> usize {
+        self.loans.count()
     }
 
     fn descriptor(&self) -> BorrowedFd<'_> {
@@ -152,6 +156,10 @@ impl<'arena> Transmitter<'arena> for XdpTransmitter<'arena> {
         });
         self.descriptors_out -= completed;
         outcome
+    }
+
+    fn frames_lent(&self) -> usize {
+        self.loans.count()
     }
 
     fn unsent(&self) -> Unsent {

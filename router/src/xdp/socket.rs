@@ -12,7 +12,7 @@ use nix::sys::socket::{setsockopt, sockopt};
 use super::ring::{Entry, Layout, Ring};
 use crate::frames::Region;
 use crate::port::{BATCH, TRANSMIT_RING};
-use crate::syscalls::{bind_to, get_option, set_option, xdp_socket};
+use crate::syscalls::{bind_to, get_option, register_umem, set_option, xdp_socket};
 
 /// From `linux/if_xdp.h`, since Linux 6.17.
 const XDP_MAX_TX_SKB_BUDGET: i32 = 9;
@@ -56,7 +56,7 @@ pub(super) struct TransmitRings {
 /// A socket for each receive queue, and one for sending.
 pub(super) fn bind(request: Request, region: Region) -> io::Result<(Vec<ReceiveRings>, TransmitRings)> {
     let owner = Socket::open()?;
-    owner.register(region)?;
+    register_umem(owner.0.as_fd(), region)?;
     let (first, completion) = owner.receive_on(0, request, None)?;
     let mut queues = vec![first];
     for queue in 1..request.queues {
@@ -86,19 +86,6 @@ struct Socket(OwnedFd);
 impl Socket {
     fn open() -> io::Result<Self> {
         xdp_socket().map(Self)
-    }
-
-    fn register(&self, region: Region) -> io::Result<()> {
-        let geometry = region.geometry();
-        let umem = libc::xdp_umem_reg {
-            addr: region.address(),
-            len: geometry.bytes() as u64,
-            chunk_size: geometry.chunk_bytes as u32,
-            headroom: 0,
-            flags: 0,
-            tx_metadata_len: 0,
-        };
-        set_option(self.0.as_fd(), libc::SOL_XDP, libc::XDP_UMEM_REG, &umem)
     }
 
     /// The completion ring belongs to the queue, and serves whichever socket sends on it.

@@ -73,6 +73,14 @@ impl Links {
         count.ok_or_else(|| io::Error::other(format!("{name} has no counters")))
     }
 
+    pub(crate) fn mac(&mut self, name: &str) -> io::Result<[u8; 6]> {
+        let mac = self.get(name)?.attributes.into_iter().find_map(|attribute| match attribute {
+            LinkAttribute::Address(address) => address.try_into().ok(),
+            _ => None,
+        });
+        mac.ok_or_else(|| io::Error::other(format!("{name} is not Ethernet")))
+    }
+
     pub(super) fn get(&mut self, name: &str) -> io::Result<LinkMessage> {
         match self.0.request(RouteNetlinkMessage::GetLink(named(name)), 0)?.pop() {
             Some(RouteNetlinkMessage::NewLink(link)) => Ok(link),

@@ -28,8 +28,13 @@ impl Namespace {
     pub fn new() -> io::Result<Self> {
         on_own_thread(|| {
             unshare(CloneFlags::CLONE_NEWNET)?;
-            Ok(Self(Arc::new(File::open("/proc/thread-self/ns/net")?)))
+            Self::current()
         })
+    }
+
+    /// The one that this thread is in.
+    pub(crate) fn current() -> io::Result<Self> {
+        Ok(Self(Arc::new(File::open("/proc/thread-self/ns/net")?)))
     }
 
     /// Runs `work` inside. Sockets that it opens, and threads that it starts, stay there.

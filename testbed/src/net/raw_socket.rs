@@ -1,16 +1,16 @@
 //! Sends and receives whole Ethernet frames.
 
-use std::io::{self, IoSliceMut};
+use std::io::{self, IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::time::{Duration, SystemTime};
 
 use nix::errno::Errno;
 use nix::ifaddrs::getifaddrs;
 use nix::sys::socket::{
-    AddressFamily, ControlMessageOwned, MsgFlags, SockFlag, SockProtocol, SockType, bind, recvmsg, send,
-    setsockopt, socket, sockopt,
+    ControlMessageOwned, MsgFlags, MultiHeaders, bind, recvmsg, send, sendmmsg, setsockopt, sockopt,
 };
 use nix::sys::time::{TimeSpec, TimeVal};
+use socket2::{Domain, SockRef, Socket, Type};
 
 use super::Namespace;
 
@@ -23,25 +23,40 @@ pub struct RawSocket(OwnedFd);
 impl RawSocket {
     /// A socket that only sends.
     pub fn sender(namespace: &Namespace, interface: &str) -> io::Result<Self> {
-        Self::open(namespace, interface, None)
+        Self::open(namespace, interface, 0)
     }
 
     /// A socket that sees every frame, and waits up to `patience` for each.
     pub fn listener(namespace: &Namespace, interface: &str, patience: Duration) -> io::Result<Self> {
-        let listener = Self::open(namespace, interface, Some(SockProtocol::EthAll))?;
+        let listener = Self::open(namespace, interface, libc::ETH_P_ALL as u16)?.stamped()?;
         let timeout = TimeVal::new(patience.as_secs() as _, patience.subsec_micros() as _);
         setsockopt(&listener.0, sockopt::ReceiveTimeout, &timeout)?;
-        setsockopt(&listener.0, sockopt::RcvBufForce, &RECEIVE_BUFFER_BYTES)?;
-        setsockopt(&listener.0, sockopt::ReceiveTimestampns, &true)?;
         Ok(listener)
     }
 
-    fn open(namespace: &Namespace, interface: &str, protocol: Option<SockProtocol>) -> io::Result<Self> {
+    /// A socket that keeps the frames of one EtherType, and never waits.
+    pub(crate) fn collector(namespace: &Namespace, interface: &str, ether_type: u16) -> io::Result<Self> {
+        let collector = Self::open(namespace, interface, ether_type)?.stamped()?;
+        SockRef::from(&collector.0).set_nonblocking(true)?;
+        Ok(collector)
+    }
+
+    fn stamped(self) -> io::Result<Self> {
+        setsockopt(&self.0, sockopt::RcvBufForce, &RECEIVE_BUFFER_BYTES)?;
+        setsockopt(&self.0, sockopt::ReceiveTimestampns, &true)?;
+        Ok(self)
+    }
+
+    fn open(namespace: &Namespace, interface: &str, ether_type: u16) -> io::Result<Self> {
         namespace.run(|| {
             let mut entries = getifaddrs()?.filter(|entry| entry.interface_name == interface);
             let address =
                 entries.find_map(|entry| entry.address?.as_link_addr().copied()).ok_or(Errno::ENODEV)?;
-            let socket = socket(AddressFamily::Packet, SockType::Raw, SockFlag::SOCK_CLOEXEC, protocol)?;
+            let socket = OwnedFd::from(Socket::new(
+                Domain::PACKET,
+                Type::RAW,
+                Some(i32::from(ether_type.to_be()).into()),
+            )?);
             bind(socket.as_raw_fd(), &address)?;
             Ok(Self(socket))
         })
@@ -51,6 +66,19 @@ impl RawSocket {
     pub fn send(&self, frame: &[u8]) -> io::Result<()> {
         send(self.0.as_raw_fd(), frame, MsgFlags::empty())?;
         Ok(())
+    }
+
+    /// Sends frames until one is refused. Says how many were tried, and how many of those were taken.
+    pub(crate) fn send_batch(&self, frames: &[&[u8]]) -> io::Result<(u64, u64)> {
+        let parts = Vec::from_iter(frames.iter().map(|frame| [IoSlice::new(frame)]));
+        let (mut headers, addresses) =
+            (MultiHeaders::<()>::preallocate(frames.len(), None), vec![None; frames.len()]);
+        let taken = match sendmmsg(self.0.as_raw_fd(), &mut headers, &parts, addresses, [], MsgFlags::empty())
+        {
+            Err(Errno::ENOBUFS) => 0,
+            outcome => outcome?.count(),
+        };
+        Ok((frames.len().min(taken + 1) as u64, taken as u64))
     }
 
     /// The next frame's length and the kernel's time for its arrival, or `None` if none came.

@@ -61,7 +61,12 @@ impl Folder {
         let folder = Self { path: path.to_owned(), _lock: Some(lock) };
         let owned = folder.owned_files().map_err(unusable)?;
         match folder.read_summary() {
-            _ if overwrite => owned.iter().try_for_each(fs::remove_file).map_err(unusable)?,
+            _ if overwrite => {
+                // First, so that a disk that is already full costs nothing.
+                folder.save_summary(&fresh)?;
+                owned.iter().filter(|file| !file.ends_with(SUMMARY)).try_for_each(fs::remove_file).map_err(unusable)?;
+                return Ok((folder, fresh));
+            }
             Ok(found)
                 if (&found.fingerprint, &found.engine, found.shard)
                     == (&fresh.fingerprint, &fresh.engine, fresh.shard) =>

@@ -66,6 +66,7 @@ impl Serialize for Spread {
 
 /// The way that a flow's data goes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum Direction {
     /// Through the scenario's `link`.
@@ -77,6 +78,7 @@ pub enum Direction {
 
 /// What marks do to a simulated sender whose window is at its smallest.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum SmallWindow {
@@ -90,6 +92,7 @@ pub enum SmallWindow {
 
 /// Flows that are alike.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Group {
@@ -104,10 +107,13 @@ pub struct Group {
     /// How many.
     pub count: Option<u32>,
     /// The round trip, without queueing.
+    #[cfg_attr(feature = "schema", schemars(with = "Option<Span>"))]
     pub rtt: Option<Spread>,
     /// When they start.
+    #[cfg_attr(feature = "schema", schemars(with = "Option<Span>"))]
     pub start: Option<Spread>,
     /// When they stop.
+    #[cfg_attr(feature = "schema", schemars(with = "Option<Span>"))]
     pub stop: Option<Spread>,
     /// Whether they use ECN.
     pub ecn: Option<bool>,

@@ -35,6 +35,7 @@ const MOST_FLOWS: u64 = 100_000;
 
 /// One experiment. [`Plan`] gives scenarios with every default filled in.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Scenario {
@@ -59,8 +60,13 @@ pub struct Scenario {
     pub flows: Vec<Group>,
     /// Whether a latency probe goes along each group's path. By default it does.
     pub probe: Option<bool>,
-    /// [`Plan`] takes this key out first. It is here so that a misspelling of it gets a suggestion.
+    /// Dotted keys, each with a list of values: one case for each combination.
+    // `Plan` takes this key out first. It is here for the schema, and so that a misspelling gets a suggestion.
     #[serde(default, skip_serializing)]
+    #[cfg_attr(
+        feature = "schema",
+        schemars(with = "Option<std::collections::BTreeMap<String, Vec<serde_json::Value>>>")
+    )]
     vary: Option<()>,
 }
 

@@ -11,6 +11,7 @@ const MOST_PPS: f64 = 1e6;
 
 /// A plant with its sensor and actuator on the left, and its controller on the right.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct PlantConfig {
