@@ -143,7 +143,7 @@ pub fn beside_sched(cores: &Cores) -> anyhow::Result<bool> {
         return Ok(false);
     }
     let core = cores.workers()[0];
-    let peer_pps = || -> anyhow::Result<f64> {
+    let peer_pps = |pipes: &str| -> anyhow::Result<f64> {
         let output = Command::new(folder.path().join("sched"))
             .env("RUNTIME_DIRECTORY", folder.path())
             .args([
@@ -155,6 +155,7 @@ pub fn beside_sched(cores: &Cores) -> anyhow::Result<bool> {
                 "-l",
                 &core.to_string(),
                 "--",
+                pipes,
                 &TIMED_PACKETS.to_string(),
             ])
             .output()?;
@@ -167,8 +168,20 @@ pub fn beside_sched(cores: &Cores) -> anyhow::Result<bool> {
         cores.release()?;
         Ok(pps)
     };
-    let rounds = (0..7).map(|_| Ok((own_pps()?, peer_pps()?))).collect::<anyhow::Result<Vec<_>>>()?;
-    print_header(&["narrows (Mpps)", "rte_sched (Mpps)", "Ratio, median", "Ratio, range"]);
-    let (cells, ratio) = crate::compared(&rounds);
-    Ok(print_row(&cells, ratio >= 2.0))
+    print_header(&[
+        "rte_sched's pipes",
+        "narrows (Mpps)",
+        "rte_sched (Mpps)",
+        "Ratio, median",
+        "Ratio, range",
+    ]);
+    let mut all_met = true;
+    // One pipe is the same job as ours, but it is built for many.
+    for pipes in ["1", "8", "256"] {
+        let rounds =
+            (0..5).map(|_| Ok((own_pps()?, peer_pps(pipes)?))).collect::<anyhow::Result<Vec<_>>>()?;
+        let (cells, ratio) = crate::compared(&rounds);
+        all_met &= print_row(&[vec![pipes.to_owned()], cells].concat(), ratio >= 2.0);
+    }
+    Ok(all_met)
 }

@@ -116,8 +116,11 @@ impl Ring {
 
     fn inject(&self, frame_bytes: usize) -> anyhow::Result<()> {
         for port in PORTS {
-            let socket = RawSocket::sender(&self.0, port)?;
-            for number in 0..FRAMES_EACH_WAY {
+            // Frames that circulate in a bridge stay charged to their socket, which would block.
+            let sockets = (0..FRAMES_EACH_WAY / 32)
+                .map(|_| RawSocket::sender(&self.0, port))
+                .collect::<Result<Vec<_>, _>>()?;
+            for (number, socket) in (0..FRAMES_EACH_WAY).zip(sockets.iter().cycle()) {
                 socket.send(&udp_frame(frame_bytes, number)?)?;
             }
         }

@@ -14,7 +14,7 @@ use crate::budget::Budget;
 use crate::statistics::{Tally, Timings};
 use crate::status::Reading;
 use crate::worker::{LastWords, Mailboxes};
-use crate::{Bypassed, Mode, RouterConfig, RouterError, Sample, Stopped};
+use crate::{Bypassed, Mode, Poll, RouterConfig, RouterError, Sample, Stopped};
 pub(crate) use watch::Watch;
 
 /// The kernel's counters are read at least this often, so that a 32-bit one cannot wrap.
@@ -102,7 +102,8 @@ impl<'arena> Control<'arena> {
             shared.crash_if_asked("control");
             let due: Vec<_> =
                 (0..self.watches.len()).filter(|&port| self.watches[port].next_sample <= now).collect();
-            due.iter().for_each(|&port| self.watches[port].run_law(now));
+            let may_rest = self.config.poll == Poll::Sleep && self.samples.is_none();
+            due.iter().for_each(|&port| self.watches[port].run_law(now, may_rest));
             if next_collection <= now || (self.samples.is_some() && !due.is_empty()) {
                 next_collection = now + COLLECT_INTERVAL;
                 self.look_outside()?;

@@ -3,7 +3,7 @@
 use std::sync::mpsc::{SyncSender, TrySendError};
 use std::time::Duration;
 
-use narrows_aqm::{ControlLoop, Instant};
+use narrows_aqm::{ControlLoop, Instant, Probability};
 
 use crate::Sample;
 use crate::shared::SharedProbability;
@@ -12,11 +12,15 @@ use crate::statistics::{Meter, Tally};
 /// The time between samples for a law that has no period of its own.
 const DEFAULT_PERIOD: Duration = Duration::from_millis(10);
 
+const RESTING_PERIOD: Duration = Duration::from_millis(20);
+
 pub(crate) struct Watch {
     pub name: String,
     control: Option<ControlLoop>,
     probability: SharedProbability,
     pub tally: triple_buffer::Output<Tally>,
+    /// At the last run of the law.
+    arrived: u64,
     pub meter: Meter,
     pub next_sample: Instant,
     /// At the last sample reported.
@@ -31,8 +35,16 @@ impl Watch {
         tally: triple_buffer::Output<Tally>,
     ) -> Self {
         let (name, meter, reported) = (name.to_owned(), Meter::new(), Tally::default());
-        let mut watch =
-            Self { name, control, probability, tally, meter, next_sample: Instant::ZERO, reported };
+        let mut watch = Self {
+            name,
+            control,
+            probability,
+            tally,
+            arrived: 0,
+            meter,
+            next_sample: Instant::ZERO,
+            reported,
+        };
         watch.next_sample = Instant::ZERO + watch.period();
         watch
     }
@@ -41,11 +53,17 @@ impl Watch {
         self.control.as_ref().map_or(DEFAULT_PERIOD, ControlLoop::period)
     }
 
-    pub fn run_law(&mut self, now: Instant) {
+    /// With `may_rest`, the law of a link that has nothing to do is run less often.
+    pub fn run_law(&mut self, now: Instant, may_rest: bool) {
         // Keep to the schedule, but after a pause do not run the missed periods back to back.
         self.next_sample = (self.next_sample + self.period()).max(now + self.period() / 2);
+        let link = &self.tally.read().link;
         if let Some(control) = &mut self.control {
-            self.probability.set(control.sample(&self.tally.read().link));
+            self.probability.set(control.sample(link));
+        }
+        let is_quiet = std::mem::replace(&mut self.arrived, link.counters.arrived) == link.counters.arrived;
+        if may_rest && is_quiet && link.held == 0 && self.probability.get() == Probability::ZERO {
+            self.next_sample = self.next_sample.max(now + RESTING_PERIOD);
         }
     }
 

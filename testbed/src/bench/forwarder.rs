@@ -1,7 +1,7 @@
 //! narrows and its peers, each between two ports and on the same core.
 
 use std::io;
-use std::process::Stdio;
+use std::process::{ChildStdin, Stdio};
 
 use narrows_aqm::LinkConfig;
 use narrows_router::{Cores, Options, Poll, Router, RouterConfig};
@@ -48,8 +48,8 @@ pub struct Running(State);
 enum State {
     Router(#[allow(dead_code, reason = "held for its drop")] Box<Router>),
     Child(Process, #[allow(dead_code, reason = "likewise")] TempDir),
-    /// It goes with its namespace.
-    Bridge(Namespace),
+    /// The bridge is deleted when the pipe closes.
+    Bridge(Namespace, #[allow(dead_code, reason = "likewise")] Option<ChildStdin>),
 }
 
 impl Forwarder {
@@ -66,7 +66,7 @@ impl Forwarder {
         }
     }
 
-    /// Starts it with `link` on both ports. HTB and TBF take only the rate. A bridge stays in the namespace.
+    /// Starts it with `link` on both ports. HTB and TBF take only the rate.
     pub fn start(self, site: Site, link: &LinkConfig, poll: Poll) -> Result<Running, BenchError> {
         match self {
             Self::Narrows => {
@@ -124,12 +124,18 @@ impl Forwarder {
                for queue in /sys/class/net/$port/queues/rx-*; do echo {mask} >$queue/rps_cpus; done
              done"
         );
+        // Frames that circle in a bridge keep its namespace alive, so something must outlive even `kill -9` to end it.
+        let undertaker = format!("exec 3<&0; (read -r _ <&3; ip link delete {BRIDGE}) >/dev/null 2>&1 &");
+        let mut starter =
+            namespace.command("/bin/sh").args(["-c", &undertaker]).stdin(Stdio::piped()).spawn()?;
+        let pipe = starter.stdin.take();
+        starter.wait()?;
         // The router has no netfilter either. Without that module there is no such setting.
         let _ = namespace.set_sysctl("bridge/bridge-nf-call-iptables", "0");
         let outcome =
             namespace.command("unshare").args(["--mount", "sh", "-ec", &script, "sh"]).args(ports).output();
         match outcome {
-            Ok(output) if output.status.success() => Ok(Running(State::Bridge(namespace.clone()))),
+            Ok(output) if output.status.success() => Ok(Running(State::Bridge(namespace.clone(), pipe))),
             Ok(output) => {
                 Err(BenchError::Missing(self, String::from_utf8_lossy(&output.stderr).trim().to_owned()))
             }
@@ -146,7 +152,7 @@ impl Running {
             State::Child(process, _) => {
                 process.signal(if is_paused { Signal::SIGSTOP } else { Signal::SIGCONT })
             }
-            State::Bridge(namespace) => namespace
+            State::Bridge(namespace, _) => namespace
                 .command("ip")
                 .args(["link", "set", BRIDGE, if is_paused { "down" } else { "up" }])
                 .status()

@@ -69,6 +69,8 @@ impl Tester {
     pub fn across(network: &Dumbbell) -> io::Result<Self> {
         let tester =
             Self::new((&network.left, Dumbbell::HOST_INTERFACE), (&network.right, Dumbbell::HOST_INTERFACE))?;
+        // A frame that waits in a bridge is still charged to its sender.
+        tester.sender.never_block()?;
         Ok(Self { addressee: None, ..tester })
     }
 

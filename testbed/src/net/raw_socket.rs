@@ -62,6 +62,10 @@ impl RawSocket {
         })
     }
 
+    pub(crate) fn never_block(&self) -> io::Result<()> {
+        Ok(setsockopt(&self.0, sockopt::SndBufForce, &(1 << 29))?)
+    }
+
     /// Sends one frame.
     pub fn send(&self, frame: &[u8]) -> io::Result<()> {
         send(self.0.as_raw_fd(), frame, MsgFlags::empty())?;
@@ -94,7 +98,8 @@ pub(crate) fn receive_stamped(
 ) -> io::Result<Option<(usize, SystemTime)>> {
     let (mut parts, mut control) = ([IoSliceMut::new(buffer)], nix::cmsg_space!(TimeSpec));
     let message = match recvmsg::<()>(socket.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty()) {
-        Err(Errno::EAGAIN) => return Ok(None),
+        // An interface that was down says so once.
+        Err(Errno::EAGAIN | Errno::ENETDOWN) => return Ok(None),
         outcome => outcome?,
     };
     match message.cmsgs()?.next() {

@@ -64,7 +64,11 @@ impl Folder {
             _ if overwrite => {
                 // First, so that a disk that is already full costs nothing.
                 folder.save_summary(&fresh)?;
-                owned.iter().filter(|file| !file.ends_with(SUMMARY)).try_for_each(fs::remove_file).map_err(unusable)?;
+                owned
+                    .iter()
+                    .filter(|file| !file.ends_with(SUMMARY))
+                    .try_for_each(fs::remove_file)
+                    .map_err(unusable)?;
                 return Ok((folder, fresh));
             }
             Ok(found)
