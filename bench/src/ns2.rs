@@ -141,7 +141,21 @@ pub fn speed(narrows: &Path, cores: &Cores) -> anyhow::Result<bool> {
         Ok((of(|run| run.seconds), of(|run| run.megabytes)))
     };
     print_header(&["Run", "Time (s)", "Peak memory (MB)", "Time, over the first row's"]);
-    let (peer, (base_s, base_mb)) = (LIU.in_ns2(cores, 1)?, median(LIU, 7)?);
+    // In turns, because the machine's speed drifts.
+    let (mut own, mut peers) = (vec![median(LIU, 7)?], Vec::new());
+    for _ in 0..3 {
+        peers.push(LIU.in_ns2(cores, 1)?);
+        own.push(median(LIU, 7)?);
+    }
+    let ratios = Vec::from_iter(
+        peers
+            .iter()
+            .zip(own.windows(2))
+            .map(|(peer, around)| 2.0 * peer.seconds / (around[0].0 + around[1].0)),
+    );
+    eprintln!("ns-2 over narrows, in each turn: {ratios:.1?}");
+    let (base_s, base_mb) = (own.iter().map(|run| run.0).sum::<f64>() / own.len() as f64, own[0].1);
+    let peer_s = peers.iter().map(|peer| peer.seconds).sum::<f64>() / peers.len() as f64;
     let row = |name: &str, (seconds, megabytes): (f64, f64), is_met: bool| {
         print_row(
             &[
@@ -154,7 +168,7 @@ pub fn speed(narrows: &Path, cores: &Cores) -> anyhow::Result<bool> {
         )
     };
     let mut all_met = row("narrows", (base_s, base_mb), base_mb < 60.0);
-    all_met &= row("ns-2", (peer.seconds, peer.megabytes), peer.seconds >= 30.0 * base_s);
+    all_met &= row("ns-2", (peer_s, peers[0].megabytes), peer_s >= 30.0 * base_s);
     let longer = median(Case { measured_s: [10, 400], ..LIU }, 3)?;
     all_met &= row("Ten times the duration", longer, longer.0 <= 13.0 * base_s && longer.1 <= 1.1 * base_mb);
     for (name, case) in [

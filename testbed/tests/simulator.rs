@@ -406,3 +406,16 @@ fn marks_alone_hold_dctcp_under_auto_and_an_early_overload_does_not_starve_l4s()
     );
     assert!(dual.runs[0].groups[0].goodput_mbit_s > 20.0 / 4.0, "{:?}", dual.runs[0].groups);
 }
+
+#[test]
+fn a_way_back_without_settings_counts_as_a_link_would() {
+    let [plain, link] = ["", "reverse: {},"].map(|reverse| {
+        simulate_all(&format!(
+            "{{ duration: 3s, link: {{ rate: 5mbit }}, {reverse} flows: [{{ tcp: reno, ecn: true }}] }}"
+        ))
+        .runs
+        .remove(0)
+    });
+    assert!(plain.reverse.sent > 100 && plain.reverse.ecn_capable > 0);
+    assert_eq!((plain.reverse, plain.link), (link.reverse, link.link));
+}

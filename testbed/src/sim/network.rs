@@ -62,6 +62,37 @@ impl Hop {
     }
 }
 
+/// A way back that has no settings. It only counts, which costs far less than a link.
+#[derive(Default)]
+pub(super) struct PlainWay {
+    since: Instant,
+    packets: u64,
+    bytes: u64,
+    ecn_capable: u64,
+}
+
+impl PlainWay {
+    #[inline]
+    pub fn count(&mut self, packet: &SimPacket) {
+        self.packets += 1;
+        self.bytes += u64::from(packet.len_bytes);
+        self.ecn_capable += u64::from(packet.ecn != Ecn::NotCapable);
+    }
+
+    pub fn restart(&mut self, since: Instant) {
+        *self = Self { since, ..Self::default() };
+    }
+
+    pub fn statistics(&self, now: Instant) -> Statistics {
+        let (mut statistics, duration_ns) = (Statistics::default(), now.nanos_since(self.since) as f64);
+        (statistics.arrived, statistics.sent, statistics.ecn_capable) =
+            (self.packets, self.packets, self.ecn_capable);
+        (statistics.duration_s, statistics.throughput_mbit_s) =
+            (duration_ns / 1e9, self.bytes as f64 * 8e3 / duration_ns);
+        statistics
+    }
+}
+
 pub(super) struct Network {
     pub hops: Vec<Hop>,
     /// When to look at a link again. Kept apart from the packets in flight, this heap stays tiny.

@@ -7,7 +7,7 @@ use narrows_aqm::{Instant, SettingError};
 
 use super::agenda::{Agenda, Alarm};
 use super::host::{Host, Outbox};
-use super::network::{Hop, Network};
+use super::network::{Hop, Network, PlainWay};
 use super::packet::{Kind, SimPacket};
 use super::records::Records;
 use crate::results::Observation;
@@ -55,6 +55,8 @@ pub(super) struct World<'a> {
     flows: &'a [Flow],
     agenda: Agenda<Event>,
     network: Network,
+    /// Stands in for the last link, if the scenario has no `reverse`.
+    plain_way: Option<PlainWay>,
     /// By group: the links that its data crosses, and those that its answers cross.
     paths: Vec<[Vec<usize>; 2]>,
     endpoints: Vec<Endpoint>,
@@ -77,7 +79,8 @@ impl<'a> World<'a> {
             .map(|(position, (name, config))| Hop::new(name, config, stream(position)));
         let network = Network { hops: hops.collect::<Result<_, _>>()?, wakings: Default::default() };
         let path = |group: &Group| {
-            let ways = [scenario.path_of(group), vec![links.len() - 1]];
+            let ways =
+                [scenario.path_of(group), Vec::from_iter(scenario.reverse.as_ref().map(|_| links.len() - 1))];
             oriented(group.direction.unwrap_or_default(), ways)
         };
         let route = |group: usize, rtt| {
@@ -103,6 +106,7 @@ impl<'a> World<'a> {
                 longest_rtt.duration(),
             ),
             network,
+            plain_way: scenario.reverse.is_none().then(PlainWay::default),
             paths: scenario.flows.iter().map(path).collect(),
             endpoints: flows.iter().enumerate().map(endpoint).collect(),
             routes: flows.iter().map(|flow| route(flow.group, flow.rtt)).collect(),
@@ -178,6 +182,7 @@ impl<'a> World<'a> {
             }
             Event::EndWarmup => {
                 self.network.hops.iter_mut().for_each(|hop| hop.restart_statistics(now));
+                self.plain_way.iter_mut().for_each(|way| way.restart(now));
                 self.received_in_warmup =
                     self.endpoints.iter().map(|endpoint| endpoint.host.received_bytes).collect();
             }
@@ -257,7 +262,12 @@ impl<'a> World<'a> {
                 self.network.enter(now, hop, SimPacket { hops: packet.hops + 1, ..packet });
                 self.drain(now, hop);
             }
-            None => self.agenda.add(now + route.delays[way], Event::Arrive(packet)),
+            None => {
+                if let Some(plain_way) = self.plain_way.as_mut().filter(|_| packet.is_answer()) {
+                    plain_way.count(&packet);
+                }
+                self.agenda.add(now + route.delays[way], Event::Arrive(packet));
+            }
         }
     }
 
@@ -288,6 +298,9 @@ impl<'a> World<'a> {
         }
         let statistics = self.network.hops.iter_mut().map(|hop| hop.statistics(self.end)).collect();
         self.records.seen.set_links(self.scenario, statistics);
+        if let Some(plain_way) = &self.plain_way {
+            self.records.seen.reverse = plain_way.statistics(self.end);
+        }
         self.records.finish()
     }
 }
