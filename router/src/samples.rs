@@ -79,7 +79,12 @@ impl Sample {
             probability: to.probability.get(),
             delay_mean_ms: (released > 0)
                 .then(|| (end.delay_sum_ns - start.delay_sum_ns) as f64 / released as f64 / 1e6),
-            rate_mbit_s: end.capacity_bytes_since(start).map(mbit_s),
+            // A sleeping worker may have reported nothing new.
+            rate_mbit_s: if to.at > from.at {
+                end.capacity_bytes_since(start).map(mbit_s)
+            } else {
+                to.bytes_per_s.map(|rate| rate * 8e-6)
+            },
             arrival_mbit_s: mbit_s((to.counters.arrived_bytes - from.counters.arrived_bytes) as f64),
             departure_mbit_s: mbit_s(to.carried_bytes - from.carried_bytes),
             arrived: to.counters.arrived - from.counters.arrived,
@@ -131,5 +136,14 @@ mod tests {
         writer.write(Sample { port: "=A1,\"".to_owned(), ..Sample::default() }).unwrap();
         let text = String::from_utf8(writer.0.into_inner().unwrap()).unwrap();
         assert!(text.lines().nth(1).unwrap().starts_with(r#"0.0,"'=A1,""",0,"#), "{text}");
+    }
+
+    #[test]
+    fn a_period_with_no_news_keeps_the_rate() {
+        let mut tally = Tally::default();
+        (tally.link.bytes_per_s, tally.link.capacity_bytes) = (Some(2.5e6), Some(0.0));
+        assert!(
+            (Sample::between("a", Instant::ZERO, &tally, &tally).rate_mbit_s.unwrap() - 20.0).abs() < 1e-9
+        );
     }
 }

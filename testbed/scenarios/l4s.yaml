@@ -1,5 +1,5 @@
 # For the simulator: Linux's TCP cannot send ECT(1).
-title: "DualPI2: five DCTCP flows in the L4S queue, and five CUBIC flows in the classic one"
+title: "DualPI2, in the simulator only: five DCTCP flows in the L4S queue, and five CUBIC flows in the classic one"
 duration: 60s
 warmup: 15s
 link: { rate: 100mbit, aqm: dualpi2 }

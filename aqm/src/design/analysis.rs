@@ -102,8 +102,12 @@ impl Analysis {
 
     pub(super) fn built(mut aqm: AqmConfig, context: Context, model: Model) -> Result<Self, SettingError> {
         let (law, _) = aqm.build(&context)?;
-        let unjudged =
-            || SettingError::new("kind", format!("has no analysis; use one of {}", Self::KINDS.join(", ")));
+        let unjudged = || {
+            SettingError::new(
+                "kind",
+                format!("{} has no analysis; use one of {}", aqm.kind(), Self::KINDS.join(", ")),
+            )
+        };
         let (feedback, queue_packets) = aqm.feedback(&context).ok_or_else(unjudged)?;
         let model = if feedback.utilisation().is_some() { Model::ConstantRtt } else { model };
         let period_s = if let Law::Sampled(_, sampling) = law { sampling.period.as_secs_f64() } else { 0.0 };

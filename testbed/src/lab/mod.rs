@@ -126,7 +126,7 @@ impl Lab {
         if let Some(position) =
             scenario.flows.iter().position(|group| group.tcp.is_some() && group.l4s == Some(true))
         {
-            let rule = "is only for UDP in the lab, because Linux's TCP sends ECT(0); give dualpi2 `any_ect: true`, or use `narrows sim`";
+            let rule = "is only for UDP in the lab, because Linux's TCP sends ECT(0); use `narrows sim`, or remove it and give dualpi2 `any_ect: true`";
             return Err(SettingError::new("l4s", rule).under(&position.to_string()).under("flows"));
         }
         let has_tcp = scenario.flows.iter().any(|group| group.tcp.is_some());
