@@ -77,8 +77,10 @@ impl Plan {
             }
         }
         let refuse = |key: &str, rule: String| document.locate(&SettingError::new(key, rule));
-        let too_many =
-            || refuse("vary", format!("with `repeats`, makes more than the limit of {MOST_RUNS} runs"));
+        let too_many = || match axes.is_empty() {
+            true => refuse("repeats", format!("is over the limit of {MOST_RUNS} runs")),
+            false => refuse("vary", format!("with `repeats`, makes more than the limit of {MOST_RUNS} runs")),
+        };
         if let Some((key, _)) = axes.iter().find(|(_, values)| values.is_empty()) {
             return Err(refuse("vary", format!("`{}` needs at least one value", key.escape_debug())));
         }
