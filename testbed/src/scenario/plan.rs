@@ -78,7 +78,7 @@ impl Plan {
         }
         let refuse = |key: &str, rule: String| document.locate(&SettingError::new(key, rule));
         let too_many = || match axes.is_empty() {
-            true => refuse("repeats", format!("is over the limit of {MOST_RUNS} runs")),
+            true => refuse("repeats", format!("makes more than the limit of {MOST_RUNS} runs")),
             false => refuse("vary", format!("with `repeats`, makes more than the limit of {MOST_RUNS} runs")),
         };
         if let Some((key, _)) = axes.iter().find(|(_, values)| values.is_empty()) {
