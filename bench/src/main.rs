@@ -20,7 +20,7 @@ use clap::{Parser, ValueEnum};
 use narrows_router::Cores;
 use narrows_router::yaml::Document;
 use narrows_testbed::results::Run;
-use narrows_testbed::scenario::{Overrides, Plan};
+use narrows_testbed::scenario::{Case, Overrides, Plan};
 use narrows_testbed::sweep::Engine;
 
 /// Measures narrows on veths in namespaces of its own. Needs root, and a machine with nothing else to do.
@@ -111,15 +111,23 @@ fn main() -> anyhow::Result<ExitCode> {
     Ok(if all_met { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-/// Runs the first case of a scenario once.
+/// Runs a case once, with the first seed.
+fn run_case<E: Engine<Error: std::error::Error + Send + Sync + 'static>>(
+    engine: &E,
+    case: &Case,
+) -> anyhow::Result<Run> {
+    Ok(Run::assess(1, case, 1, engine.run(&case.scenario, 1, &|_| {})?).0)
+}
+
+/// Likewise, for the first case of a scenario's text.
 fn run_once<E: Engine<Error: std::error::Error + Send + Sync + 'static>>(
     engine: &E,
     scenario: &str,
 ) -> anyhow::Result<Run> {
-    let case = Plan::new(&Document::parse("benchmark", scenario)?, &Overrides::default(), |_| Ok(()))?
-        .cases
-        .remove(0);
-    Ok(Run::assess(1, &case, 1, engine.run(&case.scenario, 1, &|_| {})?).0)
+    run_case(
+        engine,
+        &Plan::new(&Document::parse("benchmark", scenario)?, &Overrides::default(), |_| Ok(()))?.cases[0],
+    )
 }
 
 fn print_header(titles: &[&str]) {

@@ -2,12 +2,10 @@
 
 use narrows_router::yaml::Document;
 use narrows_testbed::lab::Lab;
-use narrows_testbed::results::Run;
 use narrows_testbed::scenario::{Overrides, Plan};
 use narrows_testbed::sim::Simulator;
-use narrows_testbed::sweep::Engine;
 
-use crate::{print_header, print_row};
+use crate::{print_header, print_row, run_case};
 
 const SCENARIO: &str = "
 duration: 50s
@@ -35,9 +33,9 @@ pub fn run() -> anyhow::Result<bool> {
     ]);
     let (lab, mut all_met) = (Lab::new(Default::default())?, true);
     for case in Plan::new(&Document::parse("park", SCENARIO)?, &Overrides::default(), Lab::check)?.cases {
-        let (real, _) = Run::assess(1, &case, 1, lab.run(&case.scenario, 1, &|_| {})?);
+        let real = run_case(&lab, &case)?;
         real.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
-        let links = [Simulator::default().run(&case.scenario, 1, &|_| {})?.link, real.link];
+        let links = [run_case(&Simulator::default(), &case)?.link, real.link];
         let (queues, utilisations) = (
             links.each_ref().map(|link| link.queue_mean_packets),
             links.each_ref().map(|link| link.utilisation.unwrap_or(0.0)),

@@ -3,11 +3,9 @@
 use narrows_router::Statistics;
 use narrows_router::yaml::Document;
 use narrows_testbed::lab::Lab;
-use narrows_testbed::results::Run;
 use narrows_testbed::scenario::{Overrides, Plan};
-use narrows_testbed::sweep::Engine;
 
-use crate::{print_header, print_row};
+use crate::{print_header, print_row, run_case};
 
 pub fn run() -> anyhow::Result<bool> {
     print_header(&[
@@ -31,7 +29,7 @@ pub fn run() -> anyhow::Result<bool> {
             );
             let case =
                 &Plan::new(&Document::parse("tcp", &scenario)?, &Overrides::default(), Lab::check)?.cases[0];
-            let (run, _) = Run::assess(1, case, 1, lab.run(&case.scenario, 1, &|_| {})?);
+            let run = run_case(&lab, case)?;
             run.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
             let link = &run.link;
             let cells = [

@@ -8,12 +8,10 @@ use anyhow::{Context, ensure};
 use narrows_aqm::design::Analysis;
 use narrows_router::yaml::Document;
 use narrows_testbed::report::scatter_plot;
-use narrows_testbed::results::Run;
 use narrows_testbed::scenario::{Case, Overrides, Plan};
 use narrows_testbed::sim::Simulator;
-use narrows_testbed::sweep::Engine;
 
-use crate::{print_header, print_row, quantile};
+use crate::{print_header, print_row, quantile, run_case};
 
 const PLOT: &str = "docs/verdicts.svg";
 /// Flows, and their round trip without queueing in ms, on a link of 3750 packets a second that holds 200.
@@ -95,8 +93,7 @@ pub fn against_packets() -> anyhow::Result<bool> {
             for network in NETWORKS {
                 for family in families(kind, network)? {
                     let case = case(network, &family(factor * boundary(network, &family)?))?;
-                    let (run, _) =
-                        Run::assess(1, &case, 1, Simulator::default().run(&case.scenario, 1, &|_| {})?);
+                    let run = run_case(&Simulator::default(), &case)?;
                     let seen = &run.stability["link"];
                     ensure!(seen.predicted.stable == (factor < 1.0), "the boundary is not the only one");
                     if seen.oscillated == seen.predicted.stable {
