@@ -12,7 +12,9 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     for program in ["bridge", "route"] {
         let source = format!("bpf/{program}.c");
         let status = Command::new(&clang)
-            .args(["-O2", "-Wall", "-Werror", "-fno-strict-aliasing", "-target", target, "-c", &source, "-o"])
+            .args(["-O2", "-Wall", "-Werror", "-fno-strict-aliasing", "-target", target])
+            // Clang 20 would choose v3, whose atomic instructions need Linux 5.12.
+            .args(["-mcpu=v1", "-c", &source, "-o"])
             .arg(Path::new(&env::var("OUT_DIR")?).join(format!("{program}.o")))
             .status()
             .map_err(|error| format!("cannot run {clang} ({error}); run scripts/setup"))?;

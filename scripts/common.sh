@@ -20,3 +20,13 @@ unpack() {
     rm "$1"_*.deb
   ) >&2
 }
+
+# Runs those tests in cli/tests/guests that the arguments select.
+test_in_guests() {
+  scripts/setup
+  scripts/fetch-guests
+  local program
+  program=$(cargo test --locked --test guests --no-run --message-format json-render-diagnostics |
+    sed -n 's/.*"executable":"\([^"]*\/guests-[^"]*\)".*/\1/p')
+  as_root env "PATH=$PATH" "NARROWS_GUESTS=$tools/guests" "$program" "$@"
+}

@@ -16,8 +16,12 @@ pub fn check(file: &Path) -> anyhow::Result<()> {
     if has("ports") || !["link", "links", "flows", "duration", "vary"].into_iter().any(has) {
         let config = RouterConfig::from_document(&document)?.effective()?;
         crate::stability::warn(&crate::stability::of_router(&config));
-        let (settings, memory) = (yaml::to_string(&config)?, config.frame_memory()?);
-        return print(format_args!("{settings}# Frames will take {memory} at a standard MTU.\n"));
+        let settings = yaml::to_string(&config)?;
+        let (least, most) = config.host_memory()?.into_inner();
+        let zero_copy = if most == least { String::new() } else { format!(", or {most} in zero-copy") };
+        return print(format_args!(
+            "{settings}# Frames will take {least} at a standard MTU and one queue a port{zero_copy}.\n"
+        ));
     }
     let plan = match [Lab::check, Simulator::check]
         .map(|check| Plan::new(&document, &Overrides::default(), check))

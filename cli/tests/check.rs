@@ -63,6 +63,16 @@ fn check_prints_the_values_in_force() {
 }
 
 #[test]
+fn a_port_keeps_its_own_driver_and_zero_copy() {
+    let printed =
+        effective("zero_copy: No\nports: { a: { driver: packet }, b: { zero_copy: AUTO, delay: 1ms } }");
+    for lines in ["\nzero_copy: false\n", "  a:\n    driver: packet\n", "  b:\n    zero_copy: auto\n"] {
+        assert!(printed.contains(lines), "{lines} is not in {printed}");
+    }
+    assert_eq!(effective(&printed), printed);
+}
+
+#[test]
 fn ordinary_variations_read_the_same() {
     let utf16 = |unit: fn(u16) -> [u8; 2]| {
         format!("\u{feff}{CLEAN}").encode_utf16().flat_map(unit).collect::<Vec<_>>()
@@ -114,6 +124,12 @@ fn a_bad_file_gets_its_line_key_and_rule() {
         (port("\npoll: spun"), "6: poll: unknown value `spun`; did you mean `spin`?"),
         (port("\ncores: []"), "6: cores: give from 1 to 256 cores"),
         (port("\nmode: route\ndriver: packet"), "7: driver: must be `xdp` for `mode: route`"),
+        (port("zero_cpy: false"), "5: ports.b.zero_cpy: unknown key; did you mean `zero_copy`?"),
+        (port("zero_copy: maybe"), "5: ports.b.zero_copy: expected auto, true or false"),
+        (port("driver: pcket"), "5: ports.b.driver: unknown value `pcket`; did you mean `packet`?"),
+        (port("driver: packet\nmode: route"), "5: ports.b.driver: must be `xdp` for `mode: route`"),
+        (port("driver: packet\nzero_copy: true"), "6: zero_copy: cannot be true for `b`"),
+        (port("zero_copy: true\nxdp: generic"), "5: ports.b.zero_copy: cannot be true for `b`"),
         (port("\npoll: sleep\nbusy_poll: true"), "7: busy_poll: needs `poll: spin`"),
         ("mode: route\nports: { a: }".to_owned(), "2: ports: routing needs from 2 to 32 ports, not 1"),
         (

@@ -25,6 +25,8 @@ struct map_definition {
 struct counters {
 	// Frames that had no socket, and one more than the queue that the last came on.
 	u64 unserved, queues_seen;
+	// Frames left to the kernel. Only its changes matter, so processors may lose each other's counts.
+	u64 passed;
 	// By egress port.
 	u64 bypassed[MOST_PORTS][BYPASS_REASONS];
 };

@@ -272,16 +272,26 @@ INLINE int route(struct xdp_md *frame, u64 frame_bytes)
 	return hand_to_router(frame);
 }
 
+INLINE int note_passed(int verdict)
+{
+	if (verdict != XDP_PASS)
+		return verdict;
+	struct counters *counts = only_value(&counters);
+	if (counts)
+		counts->passed++;
+	return XDP_PASS;
+}
+
 SECTION("xdp")
 int narrows(struct xdp_md *frame)
 {
-	return route(frame, frame->data_end - frame->data);
+	return note_passed(route(frame, frame->data_end - frame->data));
 }
 
 SECTION("xdp.frags")
 int narrows_jumbo(struct xdp_md *frame)
 {
-	return route(frame, xdp_get_buff_len(frame));
+	return note_passed(route(frame, xdp_get_buff_len(frame)));
 }
 
 // The kernel offers its route lookup only under a licence that it knows to suit the GPL, as MIT does.

@@ -3,11 +3,11 @@
 use narrows_aqm::units::{QueueLength, Size};
 use narrows_aqm::{LinkConfig, SettingError};
 
-use crate::RouterConfig;
 use crate::frames::{Geometry, Pool};
 use crate::interface::Interface;
 use crate::layout::Layout;
 use crate::port::{BATCH, TRANSMIT_RING};
+use crate::{Driver, RouterConfig, XdpMode, ZeroCopy, packet_socket, xdp};
 
 const MEGABYTE: u64 = 1 << 20;
 /// The kernel's headroom, and an Ethernet header with two VLAN tags.
@@ -36,8 +36,19 @@ const LEAST_FILL_FRAMES: usize = 512;
 const SMALL_CHUNK_BYTES: u32 = 2048;
 const LARGE_CHUNK_BYTES: u32 = 4096;
 
+/// What a port's device asks of the budget.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Device {
+    pub driver: Driver,
+    pub mtu: u32,
+    pub queues: u32,
+    /// If it may be zero-copy: the frames that each of its NIC's rings holds.
+    pub zero_copy_ring_frames: Option<usize>,
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Budget {
+    pub devices: Vec<Device>,
     chunk_bytes: u32,
     /// The most that every port can carry.
     pub largest_mtu: u32,
@@ -51,16 +62,58 @@ pub(crate) struct Budget {
 }
 
 impl Budget {
-    /// For a standard MTU, and one queue a port.
+    /// For a standard MTU and one queue a port, with zero-copy only where it is required.
     pub fn standard(config: &RouterConfig) -> Result<Self, SettingError> {
-        Self::new(config, 1500, &vec![1; config.ports.0.len()])
+        Self::standard_with(config, &[ZeroCopy::Required])
     }
 
-    /// `config` has its defaults filled in, and `queues` counts each port's.
-    pub fn new(config: &RouterConfig, mtu: u32, queues: &[u32]) -> Result<Self, SettingError> {
+    /// Likewise, with zero-copy wherever it is allowed.
+    pub fn standard_zero_copy(config: &RouterConfig) -> Result<Self, SettingError> {
+        Self::standard_with(config, &[ZeroCopy::Required, ZeroCopy::Auto])
+    }
+
+    fn standard_with(config: &RouterConfig, zero_copy: &[ZeroCopy]) -> Result<Self, SettingError> {
+        let device = |(name, _): &(String, _)| {
+            let driver = config.driver_of(name);
+            let is_native = driver == Driver::Xdp && config.xdp != XdpMode::Generic;
+            let is_zero_copy = is_native && zero_copy.contains(&config.zero_copy_of(name));
+            Device {
+                driver,
+                mtu: Interface::STANDARD_MTU,
+                queues: 1,
+                zero_copy_ring_frames: is_zero_copy.then_some(0),
+            }
+        };
+        Self::new(config, config.ports.0.iter().map(device).collect())
+    }
+
+    /// Where the frames of zero-copy would not fit, the ports that are allowed to copy do so, with a warning.
+    pub fn zero_copy_if_it_fits(
+        config: &RouterConfig,
+        mut devices: Vec<Device>,
+    ) -> Result<(Self, Option<String>), SettingError> {
+        let shortage = match Self::new(config, devices.clone()) {
+            Ok(budget) => return Ok((budget, None)),
+            Err(shortage) => shortage,
+        };
+        for ((name, _), device) in config.ports.0.iter().zip(&mut devices) {
+            if config.zero_copy_of(name) != ZeroCopy::Required {
+                device.zero_copy_ring_frames = None;
+            }
+        }
+        let warning = format!("ports copy, because zero-copy needs more memory ({shortage})");
+        Ok((Self::new(config, devices)?, Some(warning)))
+    }
+
+    /// `config` has its defaults filled in, and `devices` has one for each port.
+    pub fn new(config: &RouterConfig, devices: Vec<Device>) -> Result<Self, SettingError> {
         let (needs, layout) = (Need::of_each(config), Layout::of(config));
+        let mtu = devices.iter().map(|device| device.mtu).max().unwrap_or_default();
+        // Intel's drivers round a small chunk's room down to 1024 bytes, and cut longer frames in two.
+        // Amazon's takes only whole pages.
+        let all_copy = devices.iter().all(|device| device.zero_copy_ring_frames.is_none());
         let (chunk_bytes, largest_mtu) = match mtu {
-            _ if mtu <= SMALL_CHUNK_BYTES - CHUNK_OVERHEAD_BYTES => {
+            _ if all_copy && mtu <= SMALL_CHUNK_BYTES - CHUNK_OVERHEAD_BYTES => {
                 (SMALL_CHUNK_BYTES, SMALL_CHUNK_BYTES - CHUNK_OVERHEAD_BYTES)
             }
             ..=Interface::LARGEST_PLAIN_MTU => (LARGE_CHUNK_BYTES, Interface::LARGEST_PLAIN_MTU),
@@ -68,17 +121,21 @@ impl Budget {
         };
         let fastest_pps = needs.iter().map(|need| need.nominal_pps).fold(0.0, f64::max);
         let ring = (fastest_pps * PAUSE_S).clamp(*FILL_RING_FRAMES.start(), *FILL_RING_FRAMES.end()) as usize;
-        let reserve = |&queues: &u32| {
-            (ring * WHOLE_FILL_RINGS.min(queues as usize)).max(LEAST_FILL_FRAMES * queues as usize)
+        let reserve = |device: &Device| {
+            let queues = device.queues as usize;
+            // A driver that cannot fill the NIC's own ring keeps asking to be woken.
+            let least_each = device.zero_copy_ring_frames.unwrap_or(0) + LEAST_FILL_FRAMES;
+            (ring * WHOLE_FILL_RINGS.min(queues)).max(least_each * queues)
         };
         let mut budget = Self {
             chunk_bytes,
             largest_mtu,
-            fill_frames: queues.iter().map(reserve).collect(),
+            fill_frames: devices.iter().map(reserve).collect(),
             link_frames: needs.iter().map(Need::generous_frames).collect(),
             moving_frames: layout.ports * (TRANSMIT_RING + layout.handoff_frames())
                 + layout.workers * (BATCH + Pool::MOST_KEPT),
             jumbo_frames: 0,
+            devices,
         };
         if mtu > Interface::LARGEST_PLAIN_MTU {
             budget.jumbo_frames = Self::jumbo_frames_for(&needs, layout).max(LEAST_JUMBO_FRAMES);
@@ -98,7 +155,8 @@ impl Budget {
             budget.link_frames = needs.iter().map(Need::least_frames).collect();
         }
         let least = budget.memory();
-        let rule = format!("must be at least {least} for these rates, delays and buffers");
+        let copying = if all_copy { "" } else { " in zero-copy" };
+        let rule = format!("must be at least {least} for these rates, delays and buffers{copying}");
         SettingError::unless(memory >= least, "memory", rule)?;
         let spare_chunks = (memory.bytes() / u64::from(chunk_bytes)) as usize - budget.geometry().chunks();
         // Where there are jumbo frames, as many more of those as of the others.
@@ -151,8 +209,30 @@ impl Budget {
 
     /// Rounded up to a megabyte.
     pub fn memory(&self) -> Size {
-        Size::from_bytes((self.geometry().bytes() as u64).next_multiple_of(MEGABYTE))
+        whole_megabytes(self.geometry().bytes())
     }
+
+    /// What the kernel takes for the ports' sockets, beyond the frames.
+    pub fn kernel_memory(&self) -> Size {
+        whole_megabytes((0..self.devices.len()).map(|port| self.kernel_bytes(port)).sum())
+    }
+
+    fn kernel_bytes(&self, port: usize) -> usize {
+        let (Device { driver, queues, .. }, fill_frames) = (self.devices[port], self.fill_frames[port]);
+        match driver {
+            Driver::Xdp => xdp::kernel_bytes(self.geometry(), queues, fill_frames / queues as usize),
+            Driver::Packet => packet_socket::kernel_bytes(self.geometry(), fill_frames),
+        }
+    }
+
+    /// The frames and the kernel's share.
+    pub fn host_memory(&self) -> Size {
+        Size::from_bytes(self.memory().bytes() + self.kernel_memory().bytes())
+    }
+}
+
+fn whole_megabytes(bytes: usize) -> Size {
+    Size::from_bytes((bytes as u64).next_multiple_of(MEGABYTE))
 }
 
 /// Raises `shares` until they add up to `total`. The spare frames go where short frames could use them.
@@ -228,6 +308,30 @@ mod tests {
         // 10 Mbit/s for 48 ms is 1000 frames of 60 bytes.
         let needs = Need::of_each(&config("ports: { a: , b: { rate: 10mbit, delay: 48ms, buffer: 100p } }"));
         assert_eq!(needs[1].generous_frames(), 1100 + TRANSMIT_RING);
+    }
+
+    #[test]
+    fn one_port_that_may_be_zero_copy_gets_whole_pages_and_more_frames_than_its_ring() {
+        let copying = Device { driver: Driver::Xdp, mtu: 1500, queues: 8, zero_copy_ring_frames: None };
+        let budget = |second| Budget::new(&config("ports: { a: , b: }"), vec![copying, second]).unwrap();
+        assert_eq!(budget(copying).geometry().chunk_bytes, 2048);
+        let mixed = budget(Device { zero_copy_ring_frames: Some(4096), ..copying });
+        assert_eq!(mixed.geometry().chunk_bytes, 4096);
+        assert!(mixed.fill_frames[1] / 8 > 4096 + BATCH && mixed.fill_frames[0] / 8 < 4096);
+    }
+
+    #[test]
+    fn a_memory_that_suits_only_small_chunks_makes_ports_copy_unless_they_may_not() {
+        let nic = Device { driver: Driver::Xdp, mtu: 1500, queues: 1, zero_copy_ring_frames: Some(256) };
+        // Two fill rings alone are 4096 frames, or 16 MB of whole pages.
+        let settings = "memory: 14MB\nports: { a: { rate: 1mbit }, b: { rate: 1mbit } }";
+        let (budget, warning) = Budget::zero_copy_if_it_fits(&config(settings), vec![nic; 2]).unwrap();
+        assert_eq!(budget.geometry().chunk_bytes, 2048);
+        assert!(budget.devices.iter().all(|device| device.zero_copy_ring_frames.is_none()));
+        assert!(warning.unwrap().contains("memory: must be at least"));
+
+        let required = RouterConfig { zero_copy: ZeroCopy::Required, ..config(settings) };
+        assert!(Budget::zero_copy_if_it_fits(&required, vec![nic; 2]).is_err());
     }
 
     #[test]

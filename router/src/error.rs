@@ -42,6 +42,27 @@ pub enum RouterError {
     )]
     MtuTooLarge { name: String, mtu: u32, most: u32 },
     #[error(
+        "`{name}` has an MTU of {mtu}, and its driver runs XDP only up to {most}; lower it with \
+         `ip link set dev {} mtu 1500`, at the far end too, or set `driver: packet` for this port",
+        shell_word(name)
+    )]
+    MtuTooLargeForXdp { name: String, mtu: u32, most: u32 },
+    #[error(
+        "the driver of `{name}` runs XDP only with half its channels spare; run `ethtool -L {} combined {most}`",
+        shell_word(name)
+    )]
+    NoSpareChannels { name: String, most: u32 },
+    #[error("`{name}` cannot be zero-copy: {reason}; to let it copy, set `zero_copy: auto`")]
+    NoZeroCopy { name: String, reason: String },
+    #[error("`busy_poll` needs Linux 5.11 or later; remove it")]
+    NoBusyPoll,
+    #[error(
+        "the kernel would take {kernel_memory} to keep track of {memory} of frames, once for each receive queue; \
+         `{name}` has {queues}, so use fewer with `ethtool -L {} combined 4` (on a veth, `rx 4 tx 4` at both ends)",
+        shell_word(name)
+    )]
+    QueuesTakeTooMuchMemory { name: String, queues: u32, memory: Size, kernel_memory: Size },
+    #[error(
         "`{name}` has {queues} receive queues, and at most {MOST_QUEUES} can be served; reduce them with `ethtool -L {}`",
         shell_word(name)
     )]
@@ -60,7 +81,10 @@ pub enum RouterError {
          or lower `buffer`, `delay` or `memory`"
     )]
     CannotLockMemory { memory: Size },
-    #[error("frames need {memory}, and only {available} is free; lower `buffer`, `delay` or `memory`")]
+    #[error(
+        "frames need {memory} with the kernel's share, and only {available} is free; lower `buffer`, `delay` \
+         or `memory`, or use fewer receive queues (`ethtool -L`)"
+    )]
     NotEnoughMemory { memory: Size, available: Size },
     #[error("core {core} is not available; set `cores` from {allowed:?}")]
     CoreNotAllowed { core: usize, allowed: Vec<usize> },

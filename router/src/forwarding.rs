@@ -5,12 +5,14 @@ use std::sync::mpsc::{Receiver, Sender, SyncSender};
 use std::thread::{self, Scope, ScopedJoinHandle};
 use std::time::{Duration, Instant};
 
+use narrows_aqm::units::Size;
+
 use crate::budget::Budget;
 use crate::control::{Command, Control, Watch};
-use crate::frames::{Arena, Depot};
-use crate::host_memory::check_free_memory;
+use crate::frames::{Arena, Depot, RELEASE_PATIENCE};
+use crate::host_memory::{check_budget, kernel_share_warning};
 use crate::interface::Interface;
-use crate::keeper::{self, Keeper, Port, RELEASE_PATIENCE};
+use crate::keeper::{self, Keeper, Port};
 use crate::layout::Layout;
 use crate::port::Bound;
 use crate::privileges::{self, Duty};
@@ -19,6 +21,9 @@ use crate::shared::{PortState, Shared, SharedProbability};
 use crate::statistics::Tally;
 use crate::worker::{self, Egress, Seat, WiredLink};
 use crate::{Capture, Cores, Options, PacketLog, RouterConfig, RouterError, Setup, Stopped, doctor};
+
+/// A NIC's driver may reset it for each queue that is freed.
+const NIC_RELEASE_PATIENCE: Duration = Duration::from_secs(10);
 
 /// What the caller gets once frames are being forwarded.
 pub(crate) struct Started {
@@ -59,16 +64,15 @@ impl Forwarding {
 
         // Declared first, so that it outlives everything that could hold a frame.
         let mut arena;
-        let taken = interfaces
-            .into_iter()
-            .map(|interface| Port::take_over(interface, config, largest_mtu > Interface::LARGEST_PLAIN_MTU));
+        let has_long_frames = largest_mtu > Interface::LARGEST_SINGLE_BUFFER_MTU;
+        let taken =
+            interfaces.into_iter().map(|interface| Port::take_over(interface, config, has_long_frames));
         let (mut ports, counters): (Vec<_>, Vec<_>) = taken.collect::<Result<_, _>>()?;
-        let queues: Vec<_> = ports.iter().map(Port::count_queues).collect::<Result<_, _>>()?;
-        let budget = Budget::new(config, largest_mtu, &queues)?;
+        let devices = ports.iter().map(Port::device).collect::<Result<_, _>>()?;
+        let (budget, memory_warning) = Budget::zero_copy_if_it_fits(config, devices)?;
         let memory = budget.memory();
-        if !config.huge_pages {
-            check_free_memory(memory)?;
-        }
+        // Huge pages are not among the memory that is free.
+        check_budget(config, &budget, if config.huge_pages { memory } else { Size::default() })?;
         arena =
             Arena::new(budget.geometry(), config.huge_pages).map_err(|error| match config.huge_pages {
                 true => RouterError::NoHugePages { memory },
@@ -76,15 +80,21 @@ impl Forwarding {
             })?;
         let depot = Depot::new(&mut arena);
         let mut sockets = Vec::new();
-        for ((port, &queues), &fill_frames) in ports.iter_mut().zip(&queues).zip(&budget.fill_frames) {
-            sockets.push(patiently(|| port.bind(queues, fill_frames, config, &depot))?);
+        for (number, port) in ports.iter_mut().enumerate() {
+            sockets
+                .push(patiently(|| port.bind(budget.devices[number], budget.fill_frames[number], &depot))?);
         }
         keeper::inform(&mut ports)?;
+        keeper::await_carriers(&mut ports)?;
 
         let described: Vec<_> = ports.iter().map(Port::describe).collect();
         let interfaces: Vec<_> = ports.iter().map(|port| port.interface.clone()).collect();
-        let warnings = doctor::warnings_at_start(config, &interfaces, &described);
-        let setup = Setup { ports: described, cores, memory, warnings };
+        let mut warnings = doctor::warnings_at_start(config, &interfaces, &described);
+        warnings.extend(ports.iter().filter_map(Port::zero_copy_warning));
+        warnings.extend(memory_warning);
+        warnings.extend(kernel_share_warning(config, &budget));
+        let setup =
+            Setup { ports: described, cores, memory, kernel_memory: budget.kernel_memory(), warnings };
         let states =
             counters.into_iter().map(|counters| PortState { counters, ..PortState::default() }).collect();
         self.forward(Ready { ports, sockets, depot, states, budget, setup })
@@ -107,7 +117,7 @@ impl Forwarding {
         let taps = || Taps { log: log_taps.next(), capture: capture_taps.next(), ..Taps::default() };
         let (links, watches) = wire(&config, &budget, taps)?;
         let (workers, mailboxes) = worker::hire(&shared, &depot, links);
-        let mut keeper = Keeper::new(&config, &budget, depot, mailboxes.clone(), ports, events);
+        let mut keeper = Keeper::new(&config, budget.clone(), depot, mailboxes.clone(), ports, events);
 
         thread::scope(|scope| {
             let _guard = shared.stop_on_exit();
@@ -181,15 +191,23 @@ fn wire<'arena>(
 
 /// Retries while the obstacle may be the remains of a router that has just been killed.
 fn patiently<T>(mut attempt: impl FnMut() -> Result<T, RouterError>) -> Result<T, RouterError> {
-    let deadline = Instant::now() + RELEASE_PATIENCE;
+    let began = Instant::now();
     loop {
-        match attempt() {
-            Err(RouterError::ForeignProgram { .. } | RouterError::QueueBusy { .. })
-                if Instant::now() < deadline =>
-            {
-                thread::sleep(Duration::from_millis(20));
+        let outcome = attempt();
+        let patience = match &outcome {
+            Err(RouterError::ForeignProgram { name, .. } | RouterError::QueueBusy { name }) => {
+                let found = Interface::named(name).ok().flatten();
+                if found.is_some_and(|found| found.is_hardware()) {
+                    NIC_RELEASE_PATIENCE
+                } else {
+                    RELEASE_PATIENCE
+                }
             }
-            outcome => return outcome,
+            _ => return outcome,
+        };
+        if began.elapsed() >= patience {
+            return outcome;
         }
+        thread::sleep(Duration::from_millis(20));
     }
 }

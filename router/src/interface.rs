@@ -32,10 +32,26 @@ pub(crate) struct Interface {
     master_index: Option<u32>,
     /// An attached program's id, and the word by which `ip link` names its mode.
     pub xdp_program: Option<(u32, &'static str)>,
+    /// Its device's name on its bus, since Linux 5.16.
+    pub parent_device: Option<String>,
+    pub received: ReceiveCounts,
+}
+
+/// Part of `struct rtnl_link_stats64`.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct ReceiveCounts {
+    pub packets: u64,
+    pub dropped: u64,
+    pub errors: u64,
+    pub fifo_errors: u64,
+    pub missed_errors: u64,
 }
 
 impl Interface {
-    /// Above this, a driver needs several buffers for a frame: a page, less XDP's own room and the headers.
+    pub const STANDARD_MTU: u32 = 1500;
+    /// Above this, Intel's drivers need several buffers for a frame: 3 kB, less the headers.
+    pub const LARGEST_SINGLE_BUFFER_MTU: u32 = 3046;
+    /// Above this, any driver needs several buffers for a frame: a page, less XDP's own room and the headers.
     pub const LARGEST_PLAIN_MTU: u32 = 3498;
     /// Fits a jumbo frame's three chunks.
     pub const LARGEST_MTU: u32 = 12_000;
@@ -75,13 +91,23 @@ impl Interface {
             master.map(|master| RouterError::Enslaved { name: name(), master: master.name.clone() }),
             self.xdp_program.map(|(id, keyword)| RouterError::ForeignProgram { name: name(), id, keyword }),
             (!self.is_up).then(|| RouterError::InterfaceDown { name: name() }),
-            (self.mtu > Self::LARGEST_MTU).then(|| RouterError::MtuTooLarge {
-                name: name(),
-                mtu: self.mtu,
-                most: Self::LARGEST_MTU,
-            }),
+            (self.mtu > Self::LARGEST_MTU).then(|| self.mtu_above(Self::LARGEST_MTU)),
         ];
         found.into_iter().flatten().collect()
+    }
+
+    pub fn mtu_above(&self, most: u32) -> RouterError {
+        RouterError::MtuTooLarge { name: self.name.clone(), mtu: self.mtu, most }
+    }
+
+    #[cfg(test)]
+    pub fn hardware(name: &str, mtu: u32) -> Self {
+        Self { name: name.to_owned(), mtu, ..Self::default() }
+    }
+
+    /// A NIC, real or emulated.
+    pub fn is_hardware(&self) -> bool {
+        self.kind.is_none()
     }
 
     pub fn is_jumbo(&self) -> bool {
@@ -128,6 +154,16 @@ impl Interface {
                 LinkAttribute::Mtu(mtu) => interface.mtu = mtu,
                 LinkAttribute::Controller(index) => interface.master_index = Some(index),
                 LinkAttribute::Xdp(details) => interface.xdp_program = details.iter().find_map(xdp_program),
+                LinkAttribute::ParentDevName(name) => interface.parent_device = Some(name),
+                LinkAttribute::Stats64(counts) => {
+                    interface.received = ReceiveCounts {
+                        packets: counts.rx_packets,
+                        dropped: counts.rx_dropped,
+                        errors: counts.rx_errors,
+                        fifo_errors: counts.rx_fifo_errors,
+                        missed_errors: counts.rx_missed_errors,
+                    }
+                }
                 _ => {}
             }
         }

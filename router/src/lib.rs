@@ -25,6 +25,7 @@ mod layout;
 mod link_meter;
 pub mod memory;
 pub mod netlink;
+mod nic;
 pub mod packet;
 mod packet_socket;
 mod percentiles;
@@ -42,7 +43,7 @@ mod worker;
 mod xdp;
 pub mod yaml;
 
-pub use config::{Driver, Mode, Poll, Ports, RouterConfig, XdpMode};
+pub use config::{Driver, Mode, Poll, PortOptions, Ports, RouterConfig, XdpMode, ZeroCopy};
 pub use cores::Cores;
 pub use error::RouterError;
 pub use link_meter::LinkMeter;

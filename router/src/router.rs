@@ -68,6 +68,8 @@ pub struct Setup {
     pub cores: Cores,
     /// The memory locked for frames.
     pub memory: Size,
+    /// What the kernel takes beside that, for the ports' sockets.
+    pub kernel_memory: Size,
     /// What may surprise the user, each with its cure.
     pub warnings: Vec<String>,
 }

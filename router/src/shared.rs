@@ -131,23 +131,52 @@ pub(crate) struct PortState {
     pub send_errno: AtomicU32,
     /// Packets that arrived here, and were lost before their egress was known.
     pub lost_arriving: AtomicU64,
+    /// Those that the kernel dropped at its sockets.
+    pub lost_at_sockets: AtomicU64,
+    /// Those that the device says it dropped.
+    pub lost_in_device: AtomicU64,
     /// Packets for here that found the ring between two workers full.
     pub lost_in_handoff: AtomicU64,
     /// Workers never take this lock.
     pub drop_meters: Mutex<Vec<DropMeter>>,
     /// `None` on a packet socket.
     pub counters: Option<Counters>,
+    pub activity: Activity,
+}
+
+/// Signs that a port works, for the keeper. They change often, so they have a cache line to themselves.
+#[derive(Default)]
+#[repr(align(128))]
+pub(crate) struct Activity {
+    /// Batches that workers have received.
+    pub batches: AtomicU64,
+    pub sent: AtomicU64,
+    /// Frames in the transmit ring.
+    pub pending: AtomicU64,
 }
 
 impl PortState {
+    pub fn set_carrier(&self, has_carrier: bool, is_zero_copy: bool) {
+        self.has_carrier.store(has_carrier, Relaxed);
+        self.would_hoard.store(is_zero_copy && !has_carrier, Relaxed);
+    }
+
     pub fn drop_meters(&self) -> MutexGuard<'_, Vec<DropMeter>> {
         self.drop_meters.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Adds what the kernel has dropped at the sockets to `lost_arriving`.
+    /// All that arrived here and was lost before its egress was known, but for what the XDP program counts.
+    pub fn lost_on_arrival(&self) -> u64 {
+        [&self.lost_arriving, &self.lost_at_sockets, &self.lost_in_device]
+            .map(|count| count.load(Relaxed))
+            .iter()
+            .sum()
+    }
+
+    /// Adds what the kernel has dropped at the sockets to `lost_at_sockets`.
     pub fn collect_drops(&self) -> Result<(), RouterError> {
         for meter in self.drop_meters().iter_mut() {
-            self.lost_arriving
+            self.lost_at_sockets
                 .fetch_add(meter().map_err(RouterError::system("read a socket's counters"))?, Relaxed);
         }
         Ok(())

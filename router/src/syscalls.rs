@@ -37,10 +37,10 @@ pub fn hold_promiscuous(index: u32) -> io::Result<OwnedFd> {
 ///
 /// # Safety
 /// `words` is as large as that command's struct.
-unsafe fn ethtool<const N: usize>(name: &str, mut words: [u32; N]) -> io::Result<[u32; N]> {
+unsafe fn ethtool<W: AsMut<[u32]>>(name: &str, mut words: W) -> io::Result<W> {
     let mut request = libc::ifreq {
         ifr_name: [0; libc::IFNAMSIZ],
-        ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: words.as_mut_ptr().cast() },
+        ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: words.as_mut().as_mut_ptr().cast() },
     };
     for (slot, byte) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(name.bytes()) {
         *slot = byte as libc::c_char;
@@ -51,25 +51,62 @@ unsafe fn ethtool<const N: usize>(name: &str, mut words: [u32; N]) -> io::Result
     Ok(words)
 }
 
-/// An interface's active receive queues. A driver that does not say counts as having one.
-pub fn receive_queues(name: &str) -> io::Result<u32> {
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Channels {
+    /// Those in use.
+    pub receive_queues: u32,
+    pub most_combined: u32,
+}
+
+pub fn channels(name: &str) -> io::Result<Channels> {
     const GET_CHANNELS: u32 = 0x3c;
-    // SAFETY: `struct ethtool_channels` is the command, four maxima, then rx, tx, other and combined.
-    match unsafe { ethtool(name, [GET_CHANNELS, 0, 0, 0, 0, 0, 0, 0, 0]) } {
-        Ok([.., receive_only, _, _, combined]) => Ok((receive_only + combined).max(1)),
-        Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => Ok(1),
-        Err(error) => Err(error),
-    }
+    // SAFETY: `struct ethtool_channels` is the command, then rx, tx, other and combined: first the maxima.
+    let [.., most_combined, receive_only, _, _, combined] =
+        unsafe { ethtool(name, [GET_CHANNELS, 0, 0, 0, 0, 0, 0, 0, 0]) }?;
+    Ok(Channels { receive_queues: receive_only + combined, most_combined })
+}
+
+pub fn receive_ring_entries(name: &str) -> io::Result<u32> {
+    const GET_RING_PARAMETERS: u32 = 0x10;
+    // SAFETY: `struct ethtool_ringparam` is the command, then rx, mini, jumbo and tx: first the maxima.
+    let [.., receive, _, _, _] = unsafe { ethtool(name, [GET_RING_PARAMETERS, 0, 0, 0, 0, 0, 0, 0, 0]) }?;
+    Ok(receive)
+}
+
+/// One of the counts that `ethtool -S` shows.
+pub fn driver_statistic(name: &str, statistic: &str) -> io::Result<u64> {
+    const GET_STRINGS: u32 = 0x1b;
+    const GET_STATISTICS: u32 = 0x1d;
+    const STATISTICS_SET: u32 = 1;
+    const NAME_WORDS: usize = 8;
+    // The kernel writes as many as there are by then, so leave room for a driver that gains queues.
+    let room = 4 * driver_info(name)?[45] as usize + 4096;
+    let request = |header: &[u32], words_each: usize| [header, &vec![0; room * words_each]].concat();
+    // SAFETY: `struct ethtool_gstrings` is the command, the set, the count, and 32 bytes for each name.
+    let names = unsafe { ethtool(name, request(&[GET_STRINGS, STATISTICS_SET, 0], NAME_WORDS)) }?;
+    // SAFETY: `struct ethtool_stats` is the command, the count, and 8 bytes for each value.
+    let values = unsafe { ethtool(name, request(&[GET_STATISTICS, 0], 2)) }?;
+    let mut all = names[3..].chunks(NAME_WORDS).zip(values[2..].as_chunks::<2>().0);
+    let (_, value) = all.find(|(name, _)| c_string(name) == statistic).ok_or(io::ErrorKind::NotFound)?;
+    let [first, second] = value.map(u64::from);
+    Ok(if cfg!(target_endian = "little") { second << 32 | first } else { first << 32 | second })
 }
 
 pub fn driver_name(name: &str) -> io::Result<String> {
+    Ok(c_string(&driver_info(name)?[1..9]))
+}
+
+/// `struct ethtool_drvinfo`. Words 1 to 8 are the driver's name, and word 45 counts its statistics.
+fn driver_info(name: &str) -> io::Result<[u32; 49]> {
     const GET_DRIVER_INFO: u32 = 0x03;
     let mut words = [0; 49];
     words[0] = GET_DRIVER_INFO;
-    // SAFETY: `struct ethtool_drvinfo` has 196 bytes. The driver's name is the 32 after the command.
-    let words = unsafe { ethtool(name, words) }?;
-    let bytes = words[1..9].iter().flat_map(|word| word.to_ne_bytes()).take_while(|&byte| byte != 0);
-    Ok(bytes.map(char::from).collect())
+    // SAFETY: the struct has 196 bytes.
+    unsafe { ethtool(name, words) }
+}
+
+fn c_string(words: &[u32]) -> String {
+    words.iter().flat_map(|word| word.to_ne_bytes()).take_while(|&byte| byte != 0).map(char::from).collect()
 }
 
 /// The offloads that change what XDP sees.
@@ -165,4 +202,27 @@ unsafe fn set_any_option<T>(socket: BorrowedFd, level: i32, option: i32, value: 
     // SAFETY: the kernel reads no more than the `length` bytes that `value` has. The caller answers for the rest.
     Errno::result(unsafe { libc::setsockopt(socket.as_raw_fd(), level, option, pointer, length) })?;
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+
+    use super::*;
+
+    #[test]
+    fn a_drivers_statistic_is_found_by_name() {
+        // The test runs itself again, in a namespace that has a pair of veths.
+        if driver_name("near").is_err() {
+            let script = r#"ip link add near index 7 type veth peer name far index 70000 && exec "$@""#;
+            let mut command = Command::new("unshare");
+            command.args(["--map-root-user", "--net", "sh", "-c", script, "sh"]);
+            command.arg(std::env::current_exe().unwrap()).arg("a_drivers_statistic_is_found_by_name");
+            let output = command.output().unwrap();
+            return assert!(output.status.success(), "{output:?}");
+        }
+        assert_eq!(driver_statistic("near", "peer_ifindex").unwrap(), 70_000);
+        assert_eq!(driver_statistic("near", "rx_queue_0_drops").unwrap(), 0);
+        assert_eq!(driver_statistic("near", "peer").unwrap_err().kind(), io::ErrorKind::NotFound);
+    }
 }

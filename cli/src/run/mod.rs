@@ -165,7 +165,12 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
 fn announce(setup: &Setup) {
     setup.ports.iter().for_each(note);
     setup.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
-    note(format_args!("forwarding on cores {:?}, with {} for frames", setup.cores.workers(), setup.memory));
+    let memory = Size::from_bytes(setup.memory.bytes() + setup.kernel_memory.bytes());
+    note(format_args!(
+        "forwarding on cores {:?}, with {memory} for frames, of which the kernel's share is {}",
+        setup.cores.workers(),
+        setup.kernel_memory
+    ));
     tell_systemd(NotifyState::Ready);
 }
 

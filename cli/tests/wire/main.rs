@@ -4,6 +4,7 @@
 
 mod bench;
 mod control;
+mod drivers;
 mod faults;
 mod forwarding;
 mod lab;
@@ -44,6 +45,7 @@ fn main() -> std::process::ExitCode {
         lifecycle::TESTS,
         routing::TESTS,
         queues::TESTS,
+        drivers::TESTS,
         taps::TESTS,
         faults::TESTS,
         control::TESTS,

@@ -146,7 +146,7 @@ impl<'arena> Control<'arena> {
         for (port, state) in shared.ports.iter().enumerate() {
             state.collect_drops()?;
             outside[port].lost += state.lost_in_handoff.load(Relaxed);
-            outside[shared.layout.partner(port)].lost += state.lost_arriving.load(Relaxed);
+            outside[shared.layout.partner(port)].lost += state.lost_on_arrival();
             let Some(counts) = state.counters.as_ref().map(|counters| counters.read()).transpose()? else {
                 continue;
             };

@@ -46,13 +46,13 @@ pub(super) fn examine() -> Vec<Finding> {
 
 fn kernel(version: Option<(u32, u32)>, has_no_sockets: bool) -> Finding {
     let Some((major, minor)) = version else {
-        return Finding::new(Warning, "the kernel's version is unknown; 5.11 is needed");
+        return Finding::new(Warning, "the kernel's version is unknown; 5.10 is needed");
     };
     let (level, text) = match (major, minor) {
         _ if has_no_sockets => {
             (Problem, "has no AF_XDP; use a kernel with CONFIG_XDP_SOCKETS, or set `driver: packet`")
         }
-        version if version < (5, 11) => (Problem, "is too old; upgrade to 5.11 or later"),
+        version if version < (5, 10) => (Problem, "is too old; upgrade to 5.10 or later"),
         version if version < (6, 6) => {
             (Note, "cannot carry jumbo frames or a guest's merged segments; for those, upgrade to 6.6")
         }
@@ -117,7 +117,7 @@ mod tests {
     #[test]
     fn each_threshold_falls_where_the_docs_put_it() {
         let levels =
-            [(5, 10), (5, 11), (6, 5), (6, 6), (7, 0)].map(|version| kernel(Some(version), false).level);
+            [(5, 9), (5, 10), (6, 5), (6, 6), (7, 0)].map(|version| kernel(Some(version), false).level);
         assert_eq!(levels, [Problem, Note, Note, Fine, Fine]);
         assert_eq!(kernel(Some((6, 6)), true).level, Problem);
         let levels = [(true, 8 << 20), (true, 1 << 30), (false, 0)]

@@ -2,7 +2,6 @@
 
 mod host;
 mod ports;
-mod xdp_features;
 
 use std::fmt;
 

@@ -1,9 +1,10 @@
 //! Findings about interfaces: for the doctor, and for a router as it starts.
 
 use super::Level::{Fine, Note, Problem, Warning};
-use super::{Finding, kernel_version, sysctl, xdp_features};
+use super::{Finding, kernel_version, sysctl};
 use crate::error::shell_word;
 use crate::interface::Interface;
+use crate::nic::{self, Nic};
 use crate::syscalls::{self, Offloads};
 use crate::xdp::MOST_QUEUES;
 use crate::{Mode, Poll, PortSetup, RouterConfig, RouterError, XdpMode};
@@ -17,27 +18,9 @@ pub(super) fn examine(port: &Interface, all: &[Interface], named: &[Interface]) 
     }
     let (name, word) = (&port.name, shell_word(&port.name));
     let offloads = syscalls::offloads(name).unwrap_or_default();
+    findings.extend(xdp_modes(port, offloads));
     let mut add = |level, text: Option<String>| findings.extend(text.map(|text| Finding::new(level, text)));
-
-    let driver = syscalls::driver_name(name).unwrap_or_else(|_| "unknown".to_owned());
-    match xdp_features::of(port.index) {
-        Some(features) if features.native => {
-            let copying = if features.zero_copy { "with zero-copy" } else { "in copy mode" };
-            add(Fine, Some(format!("driver {driver} has native XDP, {copying}")));
-        }
-        Some(_) => {
-            let text = format!(
-                "driver {driver} offers no native XDP, so the slower generic mode is used; for speed, use another NIC"
-            );
-            add(Warning, Some(text));
-            add(Warning, merging(port, offloads));
-        }
-        None => add(
-            Note,
-            Some(format!("driver {driver}; before Linux 6.3, only `narrows run` can show its XDP mode")),
-        ),
-    }
-    match syscalls::receive_queues(name).unwrap_or(1) {
+    match nic::receive_queues(port).unwrap_or(1) {
         queues if queues > MOST_QUEUES => {
             add(Problem, Some(RouterError::TooManyQueues { name: name.clone(), queues }.to_string()))
         }
@@ -52,8 +35,7 @@ pub(super) fn examine(port: &Interface, all: &[Interface], named: &[Interface]) 
     }
 
     if port.is_jumbo() && kernel_version().is_some_and(|version| version < (6, 6)) {
-        let (mtu, most) = (port.mtu, Interface::LARGEST_PLAIN_MTU);
-        add(Problem, Some(RouterError::MtuTooLarge { name: name.clone(), mtu, most }.to_string()));
+        add(Problem, Some(port.mtu_above(Interface::LARGEST_PLAIN_MTU).to_string()));
     } else if let Some(peer) = port.peer().filter(|peer| peer.mtu != port.mtu) {
         add(
             Warning,
@@ -88,6 +70,40 @@ pub(super) fn examine(port: &Interface, all: &[Interface], named: &[Interface]) 
     findings
 }
 
+/// What `xdp: auto` and `zero_copy: auto` would come to.
+fn xdp_modes(port: &Interface, offloads: Offloads) -> Vec<Finding> {
+    let nic = Nic::of(port);
+    let driver = &nic.driver;
+    if let Some(obstacle) = nic.native_obstacle() {
+        return vec![Finding::new(if nic.quirks.hides_mtu_limit { Warning } else { Problem }, obstacle)];
+    }
+    match (nic.has_native_xdp(), nic.zero_copy_obstacle()) {
+        (Some(true), None) => {
+            vec![Finding::new(Fine, format!("driver {driver} has native XDP, with zero-copy"))]
+        }
+        (Some(true), Some(reason)) => {
+            let copying = Finding::new(Fine, format!("driver {driver} has native XDP, in copy mode"));
+            let why =
+                port.is_hardware().then(|| Finding::new(Note, format!("it cannot be zero-copy: {reason}")));
+            [copying].into_iter().chain(why).collect()
+        }
+        (Some(false), _) => {
+            let slower = format!(
+                "driver {driver} offers no native XDP, so the slower generic mode is used; for speed, use another NIC"
+            );
+            [slower]
+                .into_iter()
+                .chain(merging(port, offloads))
+                .map(|text| Finding::new(Warning, text))
+                .collect()
+        }
+        (None, _) => {
+            let text = format!("driver {driver}; before Linux 6.3, only `narrows run` can show its XDP mode");
+            vec![Finding::new(Note, text)]
+        }
+    }
+}
+
 /// Refuses to route from a port from which the kernel forwards nothing.
 pub(crate) fn check_forwarding(mode: Mode, ports: &[Interface]) -> Result<(), RouterError> {
     let idle = ports.iter().find(|port| mode == Mode::Route && forwards(port) == [false; 2]);
@@ -106,7 +122,15 @@ pub(crate) fn warnings_at_start(
         let offloads = syscalls::offloads(&port.name).unwrap_or_default();
         warnings.extend(no_carrier(port));
         warnings.extend(if is_bridge { address_taken(port) } else { half_forwarding(port) });
-        warnings.extend(merging(port, offloads).filter(|_| setup.xdp == Some(XdpMode::Generic)));
+        if setup.xdp == Some(XdpMode::Generic) {
+            let obstacle = Nic::of(port).native_obstacle().filter(|_| config.xdp == XdpMode::Auto);
+            warnings.extend(
+                obstacle.map(|obstacle| format!("the slower generic XDP is used, because {obstacle}")),
+            );
+        }
+        if setup.xdp != Some(XdpMode::Native) && (setup.xdp.is_some() || port.is_hardware()) {
+            warnings.extend(merging(port, offloads));
+        }
         warnings.extend(stripping(port, offloads).filter(|_| setup.xdp.is_some()));
     }
     warnings.extend(unequal_mtus(ports).filter(|_| is_bridge));
@@ -165,7 +189,7 @@ fn merging(port: &Interface, offloads: Offloads) -> Option<String> {
         _ => return None,
     };
     Some(format!(
-        "generic XDP on `{}` sees merged segments, whose sizes it must guess; run {cure}",
+        "without native XDP, `{}` gives the router merged segments, whose sizes it must guess; run {cure}",
         port.name
     ))
 }

@@ -110,6 +110,18 @@ impl<'arena> Region<'arena> {
         unsafe { self.frame((last_chunk + 1 - chunks) * chunk_bytes, len_bytes) }
     }
 
+    /// Lengthens a short frame with zeros, to `len_bytes` or to the end of its chunk.
+    #[cold]
+    pub fn pad(&self, frame: Frame<'arena>, len_bytes: usize) -> Frame<'arena> {
+        let (offset, old_bytes) = (self.offset_of(&frame), frame.bytes().len());
+        assert!(offset < self.geometry.bytes());
+        let room_bytes = self.geometry.chunk_bytes - offset % self.geometry.chunk_bytes;
+        // SAFETY: the new bytes lie in the first chunk of `frame`, which is consumed.
+        let mut padded = unsafe { self.frame(offset, len_bytes.min(room_bytes).max(old_bytes)) };
+        padded.bytes_mut()[old_bytes..].fill(0);
+        padded
+    }
+
     #[inline]
     fn offset_of(&self, frame: &Frame) -> usize {
         frame.start.addr().get().wrapping_sub(self.start.addr().get())

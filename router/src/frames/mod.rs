@@ -4,7 +4,10 @@
 mod arena;
 mod notes;
 mod pool;
+#[allow(unsafe_code)]
+mod unreturned;
 
 pub(crate) use arena::{Arena, Frame, Geometry, Loans, Region};
 pub(crate) use notes::Notes;
 pub(crate) use pool::{Depot, Pool};
+pub(crate) use unreturned::{QueueId, RELEASE_PATIENCE, Unreturned};

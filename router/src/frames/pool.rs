@@ -91,6 +91,12 @@ impl<'arena> Pool<'arena> {
         if near.len() < near.capacity() { near.push(frame) } else { self.depot.put(frame) }
     }
 
+    /// Gives up to `most` single chunks to the depot, for another thread.
+    pub fn give_back(&mut self, most: usize) {
+        let near = &mut self.near[0];
+        near.drain(near.len().saturating_sub(most)..).for_each(|frame| self.depot.put(frame));
+    }
+
     #[inline]
     fn take_kind(&mut self, kind: usize) -> Option<Frame<'arena>> {
         self.near[kind].pop().or_else(|| self.depot.free[kind].pop())

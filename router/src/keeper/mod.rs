@@ -1,5 +1,7 @@
 //! Keeps each port bound to the interface that has its name, as interfaces go down, vanish and return.
 
+mod carrier;
+mod health;
 mod neighbours;
 mod port;
 
@@ -10,19 +12,19 @@ use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 
-use crate::budget::Budget;
-use crate::frames::{Depot, Loans};
+use crate::budget::{Budget, Device};
+use crate::frames::{Depot, RELEASE_PATIENCE};
+use crate::host_memory::check_budget;
 use crate::interface::Interface;
 use crate::netlink::Events;
 use crate::port::Bound;
 use crate::worker::{Intake, Mailboxes};
 use crate::{Mode, RouterConfig, RouterError, syscalls};
+pub(crate) use carrier::await_carriers;
 pub(crate) use port::Port;
 
 /// No event tells of a change in the number of queues.
 const CHECK_INTERVAL: Duration = Duration::from_millis(200);
-/// The kernel frees sockets and programs a little after they are closed, or after their process has died.
-pub(crate) const RELEASE_PATIENCE: Duration = Duration::from_millis(1500);
 const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 /// Stale neighbours are probed this often, and learnt hops forgotten, in case a change came with no event.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
@@ -43,7 +45,7 @@ const ROUTING_GROUPS: [u32; 11] = [
 
 pub(crate) struct Keeper<'a, 'arena> {
     config: &'a RouterConfig,
-    budget: &'a Budget,
+    budget: Budget,
     depot: Depot<'arena>,
     mailboxes: Mailboxes<'arena>,
     ports: Vec<Port<'arena>>,
@@ -68,7 +70,7 @@ pub(crate) fn inform(ports: &mut [Port]) -> Result<(), RouterError> {
 impl<'a, 'arena> Keeper<'a, 'arena> {
     pub fn new(
         config: &'a RouterConfig,
-        budget: &'a Budget,
+        budget: Budget,
         depot: Depot<'arena>,
         mailboxes: Mailboxes<'arena>,
         ports: Vec<Port<'arena>>,
@@ -96,23 +98,30 @@ impl<'a, 'arena> Keeper<'a, 'arena> {
     ) -> Result<(), RouterError> {
         let shared = &self.mailboxes.shared;
         let mut ways_in = Vec::new();
-        for (number, Bound { receivers, drop_meters, transmitter, .. }) in sockets {
+        for (number, Bound { receivers, drop_meters, transmitter, is_zero_copy }) in sockets {
             let (state, interface) = (&shared.ports[number], &self.ports[number].interface);
             state.mtu.store(interface.mtu, Relaxed);
-            state.has_carrier.store(interface.has_carrier, Relaxed);
+            state.set_carrier(interface.has_carrier, is_zero_copy);
             *state.drop_meters() = drop_meters;
             self.mailboxes.call_owner(number, move |worker| worker.connect(number, transmitter))?;
             state.is_bound.store(true, Relaxed);
             ways_in
                 .extend(receivers.into_iter().enumerate().map(|(queue, receiver)| (number, queue, receiver)));
         }
+        let mut outcome = Ok(());
         for (number, queue, receiver) in ways_in {
+            // Only now, so that no frame has grown stale in the socket. Even after a failure the worker must
+            // have the socket, because frames are lent to it.
+            if let Some(program) = &mut self.ports[number].program {
+                outcome = outcome.and(program.redirect(queue as u32, receiver.descriptor()));
+            }
             let fixed_egress = (shared.layout.mode == Mode::Bridge).then(|| shared.layout.partner(number));
             let intake = Intake::new(number, fixed_egress, self.ports[number].may_see_merged_segments());
             let reader = shared.layout.queue_reader(number, queue);
-            self.mailboxes.call(reader, move |worker| worker.add_queue(number, intake, receiver))?;
+            self.mailboxes
+                .call(reader, move |worker| worker.add_queue(number, queue as u32, intake, receiver))?;
         }
-        Ok(())
+        outcome
     }
 
     /// Runs until the router stops.
@@ -163,7 +172,7 @@ impl<'a, 'arena> Keeper<'a, 'arena> {
 
     /// Once the workers have ended, holding `in_workers` frames: checks that every other frame is free.
     pub fn count_frames(&self, in_workers: usize) -> Result<(), RouterError> {
-        let unreturned = self.ports.iter().flat_map(|port| &port.unreturned).map(Loans::count);
+        let unreturned = self.ports.iter().map(|port| port.unreturned.count());
         let in_rings = self.mailboxes.shared.handoffs.iter().map(|ring| ring.len());
         match self.depot.frames_out().abs_diff(in_workers + unreturned.chain(in_rings).sum::<usize>()) {
             _ if self.was_cut_short => Ok(()),
@@ -192,10 +201,8 @@ impl<'a, 'arena> Keeper<'a, 'arena> {
         let shared = self.mailboxes.shared.clone();
         let (state, name) = (&shared.ports[number], &self.config.ports.0[number].0);
         let found = Interface::named(name).map_err(RouterError::system(format!("look at `{name}`")))?;
-        state.has_carrier.store(found.as_ref().is_some_and(|found| found.has_carrier), Relaxed);
         let port = &self.ports[number];
-        let is_zero_copy = port.binding.is_some_and(|(_, is_zero_copy)| is_zero_copy);
-        state.would_hoard.store(is_zero_copy && !state.has_carrier.load(Relaxed), Relaxed);
+        state.set_carrier(found.as_ref().is_some_and(|found| found.has_carrier), port.is_zero_copy());
         if port.is_attached && found.as_ref().is_none_or(|found| !port.still_has(found)) {
             self.unbind(number)?;
             self.ports[number].detach();
@@ -203,6 +210,9 @@ impl<'a, 'arena> Keeper<'a, 'arena> {
         }
         let Some(found) = found else { return Ok(()) };
         self.update(number, found)?;
+        for news in self.ports[number].examine(state)? {
+            let _ = self.events.try_send(news);
+        }
         if !self.ports[number].interface.is_up {
             self.unbind(number)?;
             self.say(number, format!("`{name}` is down; what is to leave by it is lost until it is up"));
@@ -210,23 +220,45 @@ impl<'a, 'arena> Keeper<'a, 'arena> {
         }
         if !self.ports[number].is_attached {
             Interface::for_port(name)?;
-            self.ports[number].attach(self.config)?;
+            self.ports[number].attach()?;
             inform(&mut self.ports)?;
         }
         let queues = self.queues_needed(number)?;
-        match (state.send_errno.load(Relaxed), self.ports[number].binding) {
-            (0, Some((bound, _))) if bound >= queues => return Ok(()),
-            (0, _) => {}
-            (errno, _) => {
+        let port = &self.ports[number];
+        // A zero-copy driver would send these when the carrier returns, however late.
+        let holds_stale_frames = state.would_hoard.load(Relaxed) && state.activity.pending.load(Relaxed) > 0;
+        match state.send_errno.load(Relaxed) {
+            0 if port.bound_queues() >= queues && !holds_stale_frames => return Ok(()),
+            0 => {}
+            errno => {
                 self.say(number, format!("cannot send on `{name}`: {}", Errno::from_raw(errno as i32).desc()))
             }
         }
+        self.rebind(number, queues)
+    }
+
+    fn rebind(&mut self, number: usize, queues: u32) -> Result<(), RouterError> {
+        if queues > self.budget.devices[number].queues {
+            // If the host cannot spare more, the queues that are bound stay so.
+            let mut grown = self.budget.clone();
+            grown.devices[number].queues = queues;
+            check_budget(self.config, &grown, self.budget.host_memory())?;
+            self.budget = grown;
+        }
         self.unbind(number)?;
-        let bound =
-            self.ports[number].bind(queues, self.budget.fill_frames[number], self.config, &self.depot)?;
+        // The new sockets are stocked from the depot.
+        let fill_frames = self.budget.fill_frames[number];
+        for worker in 0..self.mailboxes.shared.layout.workers {
+            self.mailboxes.call(worker, move |worker| worker.give_back_frames(fill_frames))?;
+        }
+        let device = Device { queues, ..self.budget.devices[number] };
+        let bound = self.ports[number].bind(device, fill_frames, &self.depot)?;
         self.install([(number, bound)])?;
         self.said[number].clear();
         self.say(number, format!("bound again: {}", self.ports[number].describe()));
+        if let Some(warning) = self.ports[number].zero_copy_warning() {
+            self.say(number, format!("warning: {warning}"));
+        }
         Ok(())
     }
 
@@ -238,7 +270,9 @@ impl<'a, 'arena> Keeper<'a, 'arena> {
             return Ok(());
         }
         self.mailboxes.shared.ports[number].mtu.store(*mtu, Relaxed);
-        let needs_other_sockets = known.is_jumbo() != self.ports[number].interface.is_jumbo();
+        // A zero-copy socket is bound for one MTU.
+        let needs_other_sockets = known.is_jumbo() != self.ports[number].interface.is_jumbo()
+            || (known.mtu != *mtu && self.ports[number].is_zero_copy());
         if *mtu > self.budget.largest_mtu {
             let most = self.budget.largest_mtu;
             self.say(
@@ -267,9 +301,7 @@ impl<'a, 'arena> Keeper<'a, 'arena> {
     }
 
     fn unbind(&mut self, number: usize) -> Result<(), RouterError> {
-        if self.ports[number].binding.take().is_none() {
-            return Ok(());
-        }
+        let Some(binding) = self.ports[number].binding.take() else { return Ok(()) };
         self.unbound_at = Instant::now();
         let state = &self.mailboxes.shared.ports[number];
         state.is_bound.store(false, Relaxed);
@@ -287,11 +319,13 @@ impl<'a, 'arena> Keeper<'a, 'arena> {
         let counted = state.collect_drops();
         state.drop_meters().clear();
         let unreturned = &mut self.ports[number].unreturned;
-        for remains in receivers.into_iter().map(|receiver| receiver.close()) {
+        for (queue, receiver) in receivers {
+            let remains = receiver.close();
             state.lost_arriving.fetch_add(remains.lost, Relaxed);
-            unreturned.extend(remains.loans);
+            remains.loans.into_iter().for_each(|loans| unreturned.add(loans, binding.zero_copy_queue(queue)));
         }
-        unreturned.extend(close_transmitter());
+        close_transmitter().into_iter().for_each(|loans| unreturned.add(loans, binding.zero_copy_queue(0)));
+        state.activity.pending.store(0, Relaxed);
         counted
     }
 

@@ -14,6 +14,8 @@ pub use price::{PRICE_MAGIC, add_price};
 pub use segments::Segments;
 
 pub(crate) const ETHERNET_HEADER_BYTES: u32 = 14;
+/// With two VLAN tags.
+pub(crate) const TAGGED_HEADER_BYTES: usize = 22;
 
 /// Reads the port that `bpf/route.c` wrote over the EtherType, and puts the EtherType back.
 #[inline]

@@ -20,14 +20,22 @@ use ring::{ReceiveRing, Received};
 
 const ADDRESSES_BYTES: usize = 12;
 
+fn slot_bytes(geometry: Geometry) -> usize {
+    geometry.longest_frame_bytes().next_power_of_two()
+}
+
+/// The memory of one port's ring.
+pub(crate) fn kernel_bytes(geometry: Geometry, slots: usize) -> usize {
+    slots * slot_bytes(geometry)
+}
+
 /// One socket serves all the interface's queues.
 pub(crate) fn bind<'arena>(
     interface: &Interface,
     slots: usize,
     geometry: Geometry,
 ) -> io::Result<Bound<'arena>> {
-    let slot_bytes = (geometry.longest_frame_bytes()).next_power_of_two();
-    let ring = ReceiveRing::open(interface.index, slots, slot_bytes)?;
+    let ring = ReceiveRing::open(interface.index, slots, slot_bytes(geometry))?;
     let (socket, for_counting) = (ring.socket().try_clone_to_owned()?, ring.socket().try_clone_to_owned()?);
     let receiver = SocketReceiver { ring, lost: Arc::default() };
     let lost = Arc::clone(&receiver.lost);

@@ -6,11 +6,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use narrows_aqm::Packet;
 
 use crate::frames::{Frame, Notes, Pool};
-use crate::packet::{ETHERNET_HEADER_BYTES, Segments, is_ecn_capable, take_egress_tag, take_in};
+use crate::packet::{
+    ETHERNET_HEADER_BYTES, Segments, TAGGED_HEADER_BYTES, is_ecn_capable, take_egress_tag, take_in,
+};
 use crate::shared::PortState;
 
-/// With two VLAN tags.
-const TAGGED_HEADER_BYTES: usize = 22;
 /// The longest IPv6 packet.
 const LONGEST_CHAIN_BYTES: usize = TAGGED_HEADER_BYTES + 40 + 65_535;
 

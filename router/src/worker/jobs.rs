@@ -10,16 +10,30 @@ use crate::shared::SharedProbability;
 use crate::statistics::{Tally, Timings};
 
 impl<'arena> Worker<'arena> {
-    pub fn add_queue(&mut self, port: usize, intake: Intake, receiver: Box<dyn Receiver<'arena> + 'arena>) {
-        self.queues.push(Queue { port, receiver, intake, batch_frames: BATCH });
+    pub fn add_queue(
+        &mut self,
+        port: usize,
+        number: u32,
+        intake: Intake,
+        receiver: Box<dyn Receiver<'arena> + 'arena>,
+    ) {
+        self.queues.push(Queue { port, number, receiver, intake, batch_frames: BATCH });
         self.list_descriptors();
     }
 
-    pub fn remove_queues(&mut self, port: usize) -> Vec<Box<dyn Receiver<'arena> + 'arena>> {
-        let removed =
-            self.queues.extract_if(.., |queue| queue.port == port).map(|queue| queue.receiver).collect();
+    /// Gives each with its number.
+    pub fn remove_queues(&mut self, port: usize) -> Vec<(u32, Box<dyn Receiver<'arena> + 'arena>)> {
+        let removed = self
+            .queues
+            .extract_if(.., |queue| queue.port == port)
+            .map(|queue| (queue.number, queue.receiver))
+            .collect();
         self.list_descriptors();
         removed
+    }
+
+    pub fn give_back_frames(&mut self, most: usize) {
+        self.pool.give_back(most);
     }
 
     pub fn connect(&mut self, port: usize, transmitter: Box<dyn Transmitter<'arena> + 'arena>) {

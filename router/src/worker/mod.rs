@@ -41,6 +41,8 @@ pub(crate) struct WiredLink<'arena> {
 
 struct Queue<'arena> {
     port: usize,
+    /// Among the port's queues.
+    number: u32,
     receiver: Box<dyn Receiver<'arena> + 'arena>,
     intake: Intake,
     /// What [`BATCH_BYTES`] came to in the last batch.
@@ -179,6 +181,7 @@ impl Worker<'_> {
         if self.batch.is_empty() {
             return false;
         }
+        shared.ports[queue.port].activity.batches.fetch_add(1, Relaxed);
         let bytes: usize = self.batch.iter().map(|frame| frame.len_bytes() as usize).sum();
         queue.batch_frames = (BATCH_BYTES * self.batch.len() / bytes.max(1)).clamp(1, BATCH);
         let (now, mut handed_to) = (shared.now(), 0u32);
@@ -239,8 +242,12 @@ impl Worker<'_> {
     }
 
     fn publish(&mut self, now: Instant) {
-        for link in self.links.iter_mut().flatten() {
-            link.tally.write(link.egress.tally(now, &mut self.pool));
+        for (link, port) in self.links.iter_mut().zip(&*self.shared.ports) {
+            let Some(link) = link else { continue };
+            let tally = link.egress.tally(now, &mut self.pool);
+            port.activity.sent.store(tally.sent(), Relaxed);
+            port.activity.pending.store(tally.unsent.pending, Relaxed);
+            link.tally.write(tally);
         }
     }
 

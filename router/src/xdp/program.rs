@@ -2,7 +2,7 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::BorrowedFd;
 
 use aya::maps::{Array, Map, MapData, MapError, XskMap};
 use aya::programs::links::FdLink;
@@ -12,10 +12,14 @@ use caps::{CapSet, Capability};
 
 use crate::error::root_cause;
 use crate::interface::Interface;
-use crate::{Bypassed, Mode, RouterError, XdpMode};
+use crate::nic::Nic;
+use crate::{Bypassed, Mode, RouterError, XdpMode, syscalls};
 
 const BRIDGE: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/bridge.o"));
 const ROUTE: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/route.o"));
+
+const PLAIN_FUNCTION: &str = "narrows";
+const MULTI_BUFFER_FUNCTION: &str = "narrows_jumbo";
 
 pub(crate) const MOST_PORTS: usize = 32;
 pub(crate) const MOST_QUEUES: u32 = 1024;
@@ -28,6 +32,8 @@ pub(crate) struct Counts {
     pub unserved: u64,
     /// One more than the queue that the last came on.
     pub queues_seen: u64,
+    /// Changes as frames are left to the kernel.
+    pub passed: u64,
     bypassed: [[u64; 3]; MOST_PORTS],
 }
 
@@ -76,11 +82,21 @@ pub(crate) struct Program {
 }
 
 impl Program {
-    pub fn load(mode: Mode, for_jumbo_frames: bool) -> Result<(Self, Counters), RouterError> {
+    /// With `for_long_frames` it accepts frames in several buffers, where the kernel can (Linux 5.18).
+    pub fn load(mode: Mode, for_long_frames: bool) -> Result<(Self, Counters), RouterError> {
+        if for_long_frames {
+            match Self::load_function(mode, MULTI_BUFFER_FUNCTION) {
+                Err(RouterError::System { cause, .. }) if cause.raw_os_error() == Some(libc::EINVAL) => {}
+                outcome => return outcome,
+            }
+        }
+        Self::load_function(mode, PLAIN_FUNCTION)
+    }
+
+    fn load_function(mode: Mode, function: &'static str) -> Result<(Self, Counters), RouterError> {
         const LOAD: &str = "load the XDP program";
         let code = if mode == Mode::Route { ROUTE } else { BRIDGE };
         let mut object = EbpfLoader::new().btf(None).load(code).map_err(RouterError::system(LOAD))?;
-        let function = if for_jumbo_frames { "narrows_jumbo" } else { "narrows" };
         xdp_function(&mut object, function)?.load().map_err(|error| {
             match root_cause(&error).raw_os_error() {
                 // Without CAP_PERFMON, the verifier allows no sums on a packet's pointers.
@@ -98,6 +114,9 @@ impl Program {
     }
 
     pub fn attach(&mut self, interface: &Interface, wanted: XdpMode) -> Result<(), RouterError> {
+        if interface.is_jumbo() && self.function == PLAIN_FUNCTION {
+            return Err(interface.mtu_above(Interface::LARGEST_PLAIN_MTU));
+        }
         let program = xdp_function(&mut self.object, self.function)?;
         let mut attach = |mode| link(program, interface.index, mode).map(|link| (link, mode));
         let attached = match wanted {
@@ -109,7 +128,7 @@ impl Program {
             }),
             mode => attach(mode),
         };
-        self.attachment = Some(attached.map_err(|cause| explain(&interface.name, cause))?);
+        self.attachment = Some(attached.map_err(|cause| explain(interface, cause))?);
         Ok(())
     }
 
@@ -128,10 +147,8 @@ impl Program {
     }
 
     /// Sends a queue's frames to `socket`, until that closes.
-    pub fn redirect(&mut self, queue: u32, socket: &OwnedFd) -> Result<(), RouterError> {
-        self.sockets
-            .set(queue, socket.as_fd(), 0)
-            .map_err(RouterError::system("give the XDP program its socket"))
+    pub fn redirect(&mut self, queue: u32, socket: BorrowedFd) -> Result<(), RouterError> {
+        self.sockets.set(queue, socket, 0).map_err(RouterError::system("give the XDP program its socket"))
     }
 
     /// Stops sending frames to the first `queues` sockets.
@@ -176,21 +193,41 @@ fn link(program: &mut Xdp, index: u32, mode: XdpMode) -> io::Result<FdLink> {
 }
 
 /// The kernel gives only an errno, not the driver's reason.
-fn explain(name: &str, cause: io::Error) -> RouterError {
-    let cure = match cause.raw_os_error() {
-        Some(libc::EPERM) => {
+fn explain(interface: &Interface, cause: io::Error) -> RouterError {
+    let name = interface.name.clone();
+    let errno = cause.raw_os_error().unwrap_or_default();
+    if let Some(obstacle) =
+        Nic::of(interface).native_obstacle().filter(|_| [libc::EINVAL, libc::EOPNOTSUPP].contains(&errno))
+    {
+        return obstacle;
+    }
+    let cure = match errno {
+        libc::EPERM => {
             return RouterError::NotPermitted { action: format!("attach an XDP program to `{name}`") };
         }
-        Some(libc::ERANGE) => {
+        libc::ERANGE if interface.is_veth() => {
             "its peer's MTU is far above its own, or too large for this kernel; make them equal with `ip link set dev NAME mtu 1500`"
         }
-        Some(libc::ENOSPC) => "its peer sends on more queues than it receives on; run `ethtool -L PEER tx 1`",
-        Some(libc::EBUSY | libc::EEXIST) => "another program got there first; see `ip -details link`",
-        Some(libc::EOPNOTSUPP) => "its driver has no native XDP; set `xdp: generic`",
-        Some(libc::ENOSYS) => "attachments that end with the process need Linux 5.9 or later",
-        _ => "check that its MTU is 1500 and that LRO is off, or set `xdp: generic`",
+        libc::ENOSPC if interface.is_veth() => {
+            "its peer sends on more queues than it receives on; run `ethtool -L PEER tx 1`"
+        }
+        libc::EBUSY | libc::EEXIST => "another program got there first; see `ip -details link`",
+        libc::EOPNOTSUPP => "its driver has no native XDP as it is set up; set `xdp: generic`",
+        libc::ENOSYS => "attachments that end with the process need Linux 5.9 or later",
+        libc::ENOMEM | libc::ENOSPC => {
+            "its driver needs spare queues for XDP; use fewer with `ethtool -L NAME combined 4`, or set `xdp: generic`"
+        }
+        _ if syscalls::offloads(&name).is_ok_and(|offloads| offloads.lro) => {
+            "drivers refuse XDP with LRO; run `ethtool -K NAME lro off`"
+        }
+        _ if interface.mtu > Interface::STANDARD_MTU => {
+            "its driver may refuse XDP at this MTU; run `ip link set dev NAME mtu 1500`, or set `driver: packet` for this port"
+        }
+        _ => {
+            "`dmesg` may say why; turn off SR-IOV, DCB and `rx-gro-hw`, or set `xdp: generic`, or `driver: packet` for this port"
+        }
     };
-    RouterError::Attach { name: name.to_owned(), cause, cure }
+    RouterError::Attach { name, cause, cure }
 }
 
 fn missing(part: &str) -> RouterError {

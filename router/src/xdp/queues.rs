@@ -1,14 +1,23 @@
 //! Moves frames through a port's rings.
 
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::ops::RangeInclusive;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
 
 use narrows_aqm::Packet;
 use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, recv, send};
 
 use super::socket::{ReceiveRings, Request, TransmitRings};
-use crate::frames::{Frame, Geometry, Loans, Notes, Pool, Region};
+use crate::frames::{Depot, Frame, Geometry, Loans, Notes, Pool, Region};
+use crate::packet::TAGGED_HEADER_BYTES;
 use crate::port::{BATCH, Receiver, Remains, TRANSMIT_RING, Transmitter, Unsent};
+
+/// A driver that asks for frames, when there are no new ones, is woken once in this many rounds. Amazon's asks
+/// after every pass.
+const WAKE_ROUNDS: u32 = 256;
+/// Without its FCS. In zero-copy no driver pads, and Intel's and Mellanox's NICs cannot send under 18 bytes.
+const SHORTEST_FRAME_BYTES: u32 = 60;
 
 pub(super) struct XdpReceiver<'arena> {
     rings: ReceiveRings,
@@ -17,6 +26,7 @@ pub(super) struct XdpReceiver<'arena> {
     owed: usize,
     chunk_mask: u64,
     busy_poll: bool,
+    rounds_since_wake: u32,
 }
 
 impl<'arena> XdpReceiver<'arena> {
@@ -28,7 +38,34 @@ impl<'arena> XdpReceiver<'arena> {
             owed: request.fill_frames,
             chunk_mask,
             busy_poll: request.busy_poll,
+            rounds_since_wake: 0,
         }
+    }
+
+    pub fn socket(&self) -> &Arc<OwnedFd> {
+        &self.rings.socket
+    }
+
+    /// Tops the fill ring up, and says by how many frames.
+    #[inline]
+    pub fn stock(&mut self, pool: &mut Pool<'arena>) -> usize {
+        if self.owed == 0 {
+            return 0;
+        }
+        let offsets = std::iter::from_fn(|| Some(self.loans.lend(pool.take_chunk()?) & self.chunk_mask));
+        let added = self.rings.fill.produce(offsets.take(self.owed));
+        self.owed -= added;
+        added
+    }
+
+    /// Frees the frames of a socket that could not be bound.
+    pub fn unstock(self, depot: &Depot<'arena>) {
+        // SAFETY: the socket closes here, and a bind that fails leaves its device with nothing.
+        unsafe { self.into_loans().recall() }.for_each(|frame| depot.put(frame));
+    }
+
+    pub fn into_loans(self) -> Loans<'arena> {
+        self.loans
     }
 }
 
@@ -44,12 +81,14 @@ impl<'arena> Receiver<'arena> for XdpReceiver<'arena> {
     }
 
     fn refill(&mut self, pool: &mut Pool<'arena>) {
-        if self.owed > 0 {
-            let offsets = std::iter::from_fn(|| Some(self.loans.lend(pool.take_chunk()?) & self.chunk_mask));
-            self.owed -= self.rings.fill.produce(offsets.take(self.owed));
+        let has_new_frames = self.stock(pool) > 0;
+        if !self.busy_poll && !self.rings.fill.needs_wakeup() {
+            return;
         }
-        if self.busy_poll || self.rings.fill.needs_wakeup() {
-            // This runs the driver, or wakes one that ran out of frames. It is asked again next round.
+        self.rounds_since_wake += 1;
+        if self.busy_poll || has_new_frames || self.rounds_since_wake >= WAKE_ROUNDS {
+            self.rounds_since_wake = 0;
+            // This runs the driver, or wakes one that ran out of frames. After a failure it is asked again.
             let _ = recv(self.rings.socket.as_raw_fd(), &mut [], MsgFlags::MSG_DONTWAIT);
         }
     }
@@ -74,7 +113,10 @@ impl<'arena> Receiver<'arena> for XdpReceiver<'arena> {
 pub(super) struct XdpTransmitter<'arena> {
     rings: TransmitRings,
     loans: Loans<'arena>,
-    chunk_bytes: usize,
+    region: Region<'arena>,
+    is_zero_copy: bool,
+    /// Frames of other lengths are padded, or lost.
+    lengths: RangeInclusive<u32>,
     /// How many descriptors one frame may take.
     most_chunks: usize,
     /// Those of the frames that have not been completed.
@@ -84,14 +126,23 @@ pub(super) struct XdpTransmitter<'arena> {
 }
 
 impl<'arena> XdpTransmitter<'arena> {
-    pub fn new(rings: TransmitRings, request: Request, region: Region<'arena>) -> Self {
+    pub fn new(rings: TransmitRings, request: Request, region: Region<'arena>, mtu: u32) -> Self {
         let Geometry { chunk_bytes, jumbo_frames, .. } = region.geometry();
-        let takes_jumbo = jumbo_frames > 0 && request.flags & libc::XDP_USE_SG != 0;
+        let takes_jumbo = jumbo_frames > 0 && request.chains;
         let most_chunks = if takes_jumbo { Geometry::JUMBO_CHUNKS } else { 1 };
+        // The kernel would skip a descriptor that is empty or too long, and keep its frame.
+        let longest_bytes = (chunk_bytes * most_chunks) as u32;
+        let lengths = match request.zero_copy {
+            // Above its MTU, mlx5 would complete a frame without sending it.
+            true => SHORTEST_FRAME_BYTES..=longest_bytes.min(mtu + TAGGED_HEADER_BYTES as u32),
+            false => 1..=longest_bytes,
+        };
         Self {
             rings,
             loans: Loans::new(region),
-            chunk_bytes,
+            region,
+            is_zero_copy: request.zero_copy,
+            lengths,
             most_chunks,
             descriptors_out: 0,
             descriptors: Vec::with_capacity(BATCH * most_chunks),
@@ -100,10 +151,12 @@ impl<'arena> XdpTransmitter<'arena> {
     }
 
     #[inline]
-    fn describe(&mut self, frame: Frame<'arena>, pool: &mut Pool<'arena>) {
-        let (mut len, chunk_bytes) = (frame.len_bytes(), self.chunk_bytes as u32);
-        // The kernel would skip an invalid descriptor, and keep its frame.
-        if len == 0 || len > chunk_bytes * self.most_chunks as u32 {
+    fn describe(&mut self, mut frame: Frame<'arena>, pool: &mut Pool<'arena>) {
+        if frame.len_bytes() < *self.lengths.start() && self.is_zero_copy {
+            frame = self.region.pad(frame, SHORTEST_FRAME_BYTES as usize);
+        }
+        let (mut len, chunk_bytes) = (frame.len_bytes(), self.region.geometry().chunk_bytes as u32);
+        if !self.lengths.contains(&len) {
             self.unsent.lost += 1;
             return pool.put(frame);
         }
@@ -126,7 +179,7 @@ impl<'arena> XdpTransmitter<'arena> {
                 Ok(_) => break,
                 Err(Errno::EAGAIN | Errno::ENOBUFS | Errno::ENOMEM | Errno::EINTR) => patience -= 1,
                 // A zero-copy driver is only busy, or waiting for its carrier.
-                Err(Errno::EBUSY | Errno::ENETDOWN) if self.rings.is_zero_copy => break,
+                Err(Errno::EBUSY | Errno::ENETDOWN) if self.is_zero_copy => break,
                 // In copy mode the frame is lost, yet completed.
                 Err(Errno::EBUSY) => self.unsent.lost += 1,
                 Err(errno) => return Err(errno),

@@ -1,4 +1,4 @@
-//! Makes and binds a port's AF_XDP sockets.
+//! One AF_XDP socket: its options, its rings and its address.
 //!
 //! Each port registers the arena as a UMEM of its own. So one may be zero-copy while another copies,
 //! and one may be bound again while the others go on, yet a frame moves between them as an offset.
@@ -7,10 +7,11 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::Arc;
 
+use nix::errno::Errno;
 use nix::sys::socket::{setsockopt, sockopt};
 
 use super::ring::{Entry, Layout, Ring};
-use crate::frames::Region;
+use crate::frames::{Geometry, Region};
 use crate::port::{BATCH, TRANSMIT_RING};
 use crate::syscalls::{bind_to, get_option, register_umem, set_option, xdp_socket};
 
@@ -33,12 +34,14 @@ const COMPLETION: Kind = Kind(libc::XDP_UMEM_COMPLETION_RING, 0x1_8000_0000, 3);
 #[derive(Clone, Copy)]
 pub(super) struct Request {
     pub index: u32,
-    pub queues: u32,
     pub fill_frames: usize,
-    /// `XDP_COPY`, `XDP_USE_SG`, both or neither.
-    pub flags: u16,
+    pub zero_copy: bool,
+    /// Whether a frame may span several chunks.
+    pub chains: bool,
     pub busy_poll: bool,
 }
+
+pub(super) type CompletionRing = Ring<u64>;
 
 pub(super) struct ReceiveRings {
     pub socket: Arc<OwnedFd>,
@@ -49,29 +52,20 @@ pub(super) struct ReceiveRings {
 pub(super) struct TransmitRings {
     pub socket: OwnedFd,
     pub transmit: Ring<libc::xdp_desc>,
-    pub completion: Ring<u64>,
-    pub is_zero_copy: bool,
+    pub completion: CompletionRing,
 }
 
-/// A socket for each receive queue, and one for sending.
-pub(super) fn bind(request: Request, region: Region) -> io::Result<(Vec<ReceiveRings>, TransmitRings)> {
-    let owner = Socket::open()?;
-    register_umem(owner.0.as_fd(), region)?;
-    let (first, completion) = owner.receive_on(0, request, None)?;
-    let mut queues = vec![first];
-    for queue in 1..request.queues {
-        queues.push(Socket::open()?.receive_on(queue, request, Some(&queues[0].socket))?.0);
-    }
-    // Apart, because waiting on a socket also sends for it, and hides the errors that tell of lost frames.
-    let sender = Socket::open()?;
-    let transmit = sender.ring(TRANSMIT, TRANSMIT_RING)?;
-    sender.bind(0, request, Some(&queues[0].socket))?;
-    // Both only save time, so a kernel that refuses them is no obstacle.
-    let _ = set_option(sender.0.as_fd(), libc::SOL_XDP, XDP_MAX_TX_SKB_BUDGET, &(TRANSMIT_RING as u32));
-    let _ = setsockopt(&sender.0, sockopt::SndBufForce, &SEND_BUFFER_BYTES);
-    let [options]: [u32; 1] = get_option(sender.0.as_fd(), libc::SOL_XDP, libc::XDP_OPTIONS)?;
-    let is_zero_copy = options & libc::XDP_OPTIONS_ZEROCOPY != 0;
-    Ok((queues, TransmitRings { socket: sender.0, transmit, completion, is_zero_copy }))
+/// What the kernel takes for one port's sockets, beyond the frames themselves.
+pub(crate) fn kernel_bytes(geometry: Geometry, queues: u32, fill_frames: usize) -> usize {
+    /// `struct xdp_buff_xsk`, which every queue keeps for every chunk of the arena.
+    const BYTES_PER_CHUNK: usize = 128;
+    /// A pointer, a page table entry and a DMA address.
+    const BYTES_PER_PAGE: usize = 24;
+    const PAGE_BYTES: usize = 4096;
+    let slot_bytes = size_of::<libc::xdp_desc>() + size_of::<u64>();
+    let ring_bytes = (fill_frames.next_power_of_two() + TRANSMIT_RING) * slot_bytes;
+    let queue_bytes = geometry.chunks() * BYTES_PER_CHUNK + ring_bytes;
+    queues as usize * queue_bytes + geometry.bytes() / PAGE_BYTES * BYTES_PER_PAGE
 }
 
 /// Frames dropped so far for want of a buffer or of room in the ring, or for being too long.
@@ -81,25 +75,40 @@ pub(super) fn receive_drops(socket: &OwnedFd) -> io::Result<u64> {
     Ok(dropped + ring_full)
 }
 
-struct Socket(OwnedFd);
+/// A socket that has no rings yet.
+pub(super) struct Socket(OwnedFd);
 
 impl Socket {
-    fn open() -> io::Result<Self> {
+    pub fn open() -> io::Result<Self> {
         xdp_socket().map(Self)
     }
 
-    /// The completion ring belongs to the queue, and serves whichever socket sends on it.
-    fn receive_on(
-        self,
-        queue: u32,
-        request: Request,
-        owner: Option<&OwnedFd>,
-    ) -> io::Result<(ReceiveRings, Ring<u64>)> {
-        let (receive, fill) =
-            (self.ring(RECEIVE, request.fill_frames)?, self.ring(FILL, request.fill_frames)?);
+    pub fn register(&self, region: Region) -> io::Result<()> {
+        register_umem(self.0.as_fd(), region)
+    }
+
+    /// Never for the sending socket: `send` would then run only the driver's receiving half, and not wake
+    /// the other.
+    pub fn prefer_busy_poll(&self) -> io::Result<()> {
+        [(SO_PREFER_BUSY_POLL, 1), (libc::SO_BUSY_POLL, BUSY_POLL_US), (SO_BUSY_POLL_BUDGET, BATCH as i32)]
+            .iter()
+            .try_for_each(|(option, value)| set_option(self.0.as_fd(), libc::SOL_SOCKET, *option, value))
+    }
+
+    /// The receive ring has room for every frame that is lent, because Intel's drivers mishandle a full one.
+    pub fn into_receive_rings(self, request: Request) -> io::Result<(ReceiveRings, CompletionRing)> {
+        let receive = self.ring(RECEIVE, request.fill_frames)?;
+        let fill = self.ring(FILL, request.fill_frames)?;
         let completion = self.ring(COMPLETION, TRANSMIT_RING)?;
-        self.bind(queue, request, owner)?;
         Ok((ReceiveRings { socket: Arc::new(self.0), receive, fill }, completion))
+    }
+
+    pub fn into_transmit_rings(self, completion: CompletionRing) -> io::Result<TransmitRings> {
+        let transmit = self.ring(TRANSMIT, TRANSMIT_RING)?;
+        // Both only save time, so a kernel that refuses them is no obstacle.
+        let _ = set_option(self.0.as_fd(), libc::SOL_XDP, XDP_MAX_TX_SKB_BUDGET, &(TRANSMIT_RING as u32));
+        let _ = setsockopt(&self.0, sockopt::SndBufForce, &SEND_BUFFER_BYTES);
+        Ok(TransmitRings { socket: self.0, transmit, completion })
     }
 
     fn ring<T: Entry>(
@@ -113,29 +122,24 @@ impl Socket {
         let [producer, consumer, entries, flags] = offsets.as_chunks().0[place].map(|offset| offset as usize);
         Ring::map(self.0.as_fd(), page_offset, Layout { producer, consumer, entries, flags }, size)
     }
+}
 
-    fn bind(&self, queue: u32, request: Request, owner: Option<&OwnedFd>) -> io::Result<()> {
-        if request.busy_poll {
-            for (option, value) in [
-                (SO_PREFER_BUSY_POLL, 1),
-                (libc::SO_BUSY_POLL, BUSY_POLL_US),
-                (SO_BUSY_POLL_BUDGET, BATCH as i32),
-            ] {
-                set_option(self.0.as_fd(), libc::SOL_SOCKET, option, &value)?;
-            }
-        }
-        let address = libc::sockaddr_xdp {
-            sxdp_family: libc::AF_XDP as u16,
-            // A socket that shares a UMEM inherits its owner's flags.
-            sxdp_flags: if owner.is_some() {
-                libc::XDP_SHARED_UMEM
-            } else {
-                libc::XDP_USE_NEED_WAKEUP | request.flags
-            },
-            sxdp_ifindex: request.index,
-            sxdp_queue_id: queue,
-            sxdp_shared_umem_fd: owner.map_or(0, |owner| owner.as_raw_fd() as u32),
-        };
-        Ok(bind_to(self.0.as_fd(), &address)?)
-    }
+/// A socket that shares its `owner`'s memory inherits its mode too.
+pub(super) fn bind(
+    socket: &OwnedFd,
+    queue: u32,
+    request: Request,
+    owner: Option<&Arc<OwnedFd>>,
+) -> Result<(), Errno> {
+    let copying = if request.zero_copy { libc::XDP_ZEROCOPY } else { libc::XDP_COPY };
+    let chaining = if request.chains { libc::XDP_USE_SG } else { 0 };
+    let own_flags = libc::XDP_USE_NEED_WAKEUP | copying | chaining;
+    let address = libc::sockaddr_xdp {
+        sxdp_family: libc::AF_XDP as u16,
+        sxdp_flags: if owner.is_some() { libc::XDP_SHARED_UMEM } else { own_flags },
+        sxdp_ifindex: request.index,
+        sxdp_queue_id: queue,
+        sxdp_shared_umem_fd: owner.map_or(0, |owner| owner.as_raw_fd() as u32),
+    };
+    bind_to(socket.as_fd(), &address)
 }

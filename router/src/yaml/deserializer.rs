@@ -83,6 +83,15 @@ fn likeness(typed: &str, name: &str) -> f64 {
     strsim::normalized_damerau_levenshtein(typed, name).max(if is_extension { 0.65 } else { 0.0 })
 }
 
+/// `word` is in lower case.
+pub(crate) fn parse_bool(word: &str) -> Option<bool> {
+    match word {
+        "true" | "yes" | "on" => Some(true),
+        "false" | "no" | "off" => Some(false),
+        _ => None,
+    }
+}
+
 impl Node {
     fn mismatch(&self, expected: &str) -> Fault {
         let found = match &self.value {
@@ -130,11 +139,7 @@ impl<'de> Deserializer<'de> for &Node {
     }
 
     fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
-        visitor.visit_bool(self.parse("true or false", |text| match text {
-            "true" | "yes" | "on" => Some(true),
-            "false" | "no" | "off" => Some(false),
-            _ => None,
-        })?)
+        visitor.visit_bool(self.parse("true or false", parse_bool)?)
     }
 
     fn deserialize_f64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {

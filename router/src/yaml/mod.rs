@@ -14,6 +14,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use deserializer::Fault;
+pub(crate) use deserializer::parse_bool;
 use tree::Node;
 
 const LARGEST_FILE_MEGABYTES: u64 = 1;

@@ -1,16 +1,21 @@
 //! The router's configuration file.
 
+mod file;
+mod port_options;
+
+use std::collections::BTreeMap;
 use std::fmt;
+use std::ops::RangeInclusive;
 use std::path::Path;
 
 use narrows_aqm::units::Size;
 use narrows_aqm::{LinkConfig, SettingError};
-use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::budget::Budget;
 use crate::xdp::MOST_PORTS;
 use crate::yaml::{self, Document, FileError};
+pub use port_options::{PortOptions, ZeroCopy};
 
 /// How frames find their way out.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
@@ -93,8 +98,7 @@ pub struct Ports(
 
 /// A router's settings.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
-#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
-#[serde(default, deny_unknown_fields)]
+#[serde(from = "file::ConfigFile", into = "file::ConfigFile")]
 #[non_exhaustive]
 pub struct RouterConfig {
     /// How frames find their way out.
@@ -105,6 +109,8 @@ pub struct RouterConfig {
     pub driver: Driver,
     /// Where the XDP program runs.
     pub xdp: XdpMode,
+    /// Whether NICs read and write the router's memory directly.
+    pub zero_copy: ZeroCopy,
     /// Whether workers run the NICs' drivers themselves, instead of waiting for interrupts.
     pub busy_poll: bool,
     /// Whether the memory for frames comes from the host's reserved huge pages.
@@ -117,6 +123,19 @@ pub struct RouterConfig {
     pub seed: Option<u64>,
     /// The interfaces.
     pub ports: Ports,
+    /// By name, the ports that have a `driver` or `zero_copy` of their own. A file gives these under `ports`.
+    pub port_options: BTreeMap<String, PortOptions>,
+}
+
+#[cfg(feature = "schema")]
+impl schemars::JsonSchema for RouterConfig {
+    fn schema_name() -> std::borrow::Cow<'static, str> {
+        file::ConfigFile::schema_name()
+    }
+
+    fn json_schema(generator: &mut schemars::SchemaGenerator) -> schemars::Schema {
+        file::ConfigFile::json_schema(generator)
+    }
 }
 
 impl RouterConfig {
@@ -143,6 +162,7 @@ impl RouterConfig {
     /// Checks the settings, and fills in every default that does not depend on the host.
     pub fn effective(&self) -> Result<Self, SettingError> {
         self.check_layout()?;
+        self.check_port_options()?;
         let mut effective = self.clone();
         effective.seed.get_or_insert(1);
         for (name, link) in &mut effective.ports.0 {
@@ -158,8 +178,57 @@ impl RouterConfig {
         Ok(Budget::standard(&self.effective()?)?.memory())
     }
 
+    /// That with the kernel's share, at one queue a port: from where ports copy to where they are zero-copy,
+    /// as far as the settings allow either.
+    pub fn host_memory(&self) -> Result<RangeInclusive<Size>, SettingError> {
+        let config = self.effective()?;
+        let least = Budget::standard(&config)?.host_memory();
+        Ok(least..=Budget::standard_zero_copy(&config).map_or(least, |budget| budget.host_memory()))
+    }
+
+    fn options_of(&self, port: &str) -> PortOptions {
+        self.port_options.get(port).copied().unwrap_or_default()
+    }
+
+    pub(crate) fn driver_of(&self, port: &str) -> Driver {
+        self.options_of(port).driver.unwrap_or(self.driver)
+    }
+
+    pub(crate) fn zero_copy_of(&self, port: &str) -> ZeroCopy {
+        self.options_of(port).zero_copy.unwrap_or(self.zero_copy)
+    }
+
+    fn check_port_options(&self) -> Result<(), SettingError> {
+        for name in self.port_options.keys() {
+            let is_port = self.ports.0.iter().any(|(port, _)| port == name);
+            SettingError::unless(is_port, name, "is not a port")
+                .map_err(|error| error.under("port_options"))?;
+        }
+        for (name, _) in &self.ports.0 {
+            let (own, has_xdp) = (self.options_of(name), self.driver_of(name) == Driver::Xdp);
+            // The error goes to the key that was written.
+            let broken = |key, is_own: bool, rule: String| {
+                let error = SettingError::new(key, rule);
+                Err(if is_own { error.under(name).under("ports") } else { error })
+            };
+            if self.mode == Mode::Route && !has_xdp {
+                return broken("driver", own.driver.is_some(), "must be `xdp` for `mode: route`".to_owned());
+            }
+            if self.zero_copy_of(name) == ZeroCopy::Required && (!has_xdp || self.xdp == XdpMode::Generic) {
+                let other = if has_xdp { "xdp: generic" } else { "driver: packet" };
+                let rule = format!(
+                    "cannot be true for `{}`, which copies because of `{other}`",
+                    name.escape_debug()
+                );
+                return broken("zero_copy", own.zero_copy.is_some(), rule);
+            }
+        }
+        Ok(())
+    }
+
     fn check_layout(&self) -> Result<(), SettingError> {
-        let (count, has_xdp) = (self.ports.0.len(), self.driver == Driver::Xdp);
+        let count = self.ports.0.len();
+        let has_xdp = self.ports.0.iter().any(|(name, _)| self.driver_of(name) == Driver::Xdp);
         if self.mode == Mode::Bridge {
             let hint =
                 if count > 2 { "for more, set `mode: route`" } else { "an empty one forwards at once" };
@@ -171,7 +240,6 @@ impl RouterConfig {
         } else {
             let rule = format!("routing needs from 2 to {MOST_PORTS} ports, not {count}");
             SettingError::unless((2..=MOST_PORTS).contains(&count), "ports", rule)?;
-            SettingError::unless(has_xdp, "driver", "must be `xdp` for `mode: route`")?;
         }
         let can_busy_poll = has_xdp && self.poll == Poll::Spin;
         SettingError::unless(
@@ -196,6 +264,12 @@ impl RouterConfig {
         new.ports.0.sort_by_key(|(name, _)| place(name));
         let [old_names, new_names] = [self, &new].map(|config| config.ports.0.iter().map(|(name, _)| name));
         SettingError::unless(old_names.eq(new_names), "ports", format!("the interfaces {RULE}"))?;
+        for (name, _) in &self.ports.0 {
+            let (old, new) = (self.options_of(name), new.options_of(name));
+            SettingError::unless(old.driver == new.driver, "driver", RULE)
+                .and(SettingError::unless(old.zero_copy == new.zero_copy, "zero_copy", RULE))
+                .map_err(|error| error.under(name).under("ports"))?;
+        }
         let [before, after] =
             [self, &new].map(|config| yaml::to_json(&Self { ports: Ports::default(), ..config.clone() }));
         let keys = [&before, &after]
@@ -221,27 +295,12 @@ fn check_interface_name(name: &str) -> Result<(), SettingError> {
 
 impl Serialize for Ports {
     fn serialize<S: Serializer>(&self, sink: S) -> Result<S::Ok, S::Error> {
-        sink.collect_map(self.0.iter().map(|(name, link)| (name, link)))
+        file::write_named(&self.0, sink)
     }
 }
 
 impl<'de> Deserialize<'de> for Ports {
     fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
-        source.deserialize_map(Self::default())
-    }
-}
-
-impl<'de> Visitor<'de> for Ports {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("names, each with its settings")
-    }
-
-    fn visit_map<M: MapAccess<'de>>(mut self, mut map: M) -> Result<Self, M::Error> {
-        while let Some(port) = map.next_entry()? {
-            self.0.push(port);
-        }
-        Ok(self)
+        file::read_named(source).map(Self)
     }
 }

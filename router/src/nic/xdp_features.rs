@@ -10,9 +10,12 @@ use crate::netlink::Netlink;
 /// The command, its version, and two reserved bytes.
 const HEADER_BYTES: usize = 4;
 
+#[derive(Clone, Copy)]
 pub(super) struct XdpFeatures {
     pub native: bool,
     pub zero_copy: bool,
+    /// Whether a zero-copy frame may span several chunks.
+    pub zero_copy_chains: bool,
 }
 
 /// `None` if the kernel does not say.
@@ -20,6 +23,7 @@ pub(super) fn of(index: u32) -> Option<XdpFeatures> {
     const DEVICE_GET: u8 = 1;
     const DEVICE_INDEX: u16 = 1;
     const DEVICE_XDP_FEATURES: u16 = 3;
+    const DEVICE_ZERO_COPY_SEGMENTS: u16 = 4;
     const BASIC_AND_REDIRECT: u64 = 0b11;
     const ZERO_COPY: u64 = 0b1000;
 
@@ -39,9 +43,12 @@ pub(super) fn of(index: u32) -> Option<XdpFeatures> {
     let family = u16::from_ne_bytes(*family.first_chunk()?);
     let bits = ask(family, DEVICE_GET, (DEVICE_INDEX, &index.to_ne_bytes()), DEVICE_XDP_FEATURES)?;
     let bits = u64::from_ne_bytes(*bits.first_chunk()?);
+    let segments = ask(family, DEVICE_GET, (DEVICE_INDEX, &index.to_ne_bytes()), DEVICE_ZERO_COPY_SEGMENTS);
+    let segments = segments.and_then(|bytes| bytes.first_chunk().copied()).map_or(1, u32::from_ne_bytes);
     Some(XdpFeatures {
         native: bits & BASIC_AND_REDIRECT == BASIC_AND_REDIRECT,
         zero_copy: bits & ZERO_COPY != 0,
+        zero_copy_chains: segments > 1,
     })
 }
 

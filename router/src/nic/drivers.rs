@@ -1,0 +1,51 @@
+//! What drivers need and do not announce, from the source of Linux 6.12 and 7.3.
+
+/// Whether a driver's `rx_dropped` tells of frames that the router never got.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum RxDropped {
+    /// It does not, or is not known to.
+    #[default]
+    Unused,
+    BeforeXdp,
+    /// It also has those that the XDP program dropped, or could not give to a socket.
+    BeforeAndInXdp,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Quirks {
+    /// For a driver that cannot give XDP a frame in several buffers.
+    pub largest_xdp_mtu: Option<u32>,
+    /// It refuses a larger MTU as if it had no native XDP, so `xdp: auto` goes on in generic mode.
+    pub hides_mtu_limit: bool,
+    /// It sets a second queue aside for each one that is in use.
+    pub needs_spare_channels: bool,
+    /// It has zero-copy only on kernels that say what drivers offer.
+    pub gained_zero_copy_late: bool,
+    pub rx_dropped: RxDropped,
+    /// A count of drops that only `ethtool -S` shows.
+    pub private_drops: Option<&'static str>,
+}
+
+impl Quirks {
+    pub fn of(driver: &str) -> Self {
+        let none = Self::default();
+        match driver {
+            "ena" => Self {
+                largest_xdp_mtu: Some(3498),
+                needs_spare_channels: true,
+                rx_dropped: RxDropped::BeforeAndInXdp,
+                ..none
+            },
+            "i40e" | "ice" | "mlx5_core" => Self { rx_dropped: RxDropped::BeforeXdp, ..none },
+            "igb" => Self { largest_xdp_mtu: Some(3046), gained_zero_copy_late: true, ..none },
+            "igc" => Self { largest_xdp_mtu: Some(1500), hides_mtu_limit: true, ..none },
+            "ixgbe" => {
+                Self { largest_xdp_mtu: Some(3050), private_drops: Some("rx_no_dma_resources"), ..none }
+            }
+            "virtio_net" => {
+                Self { gained_zero_copy_late: true, rx_dropped: RxDropped::BeforeAndInXdp, ..none }
+            }
+            _ => none,
+        }
+    }
+}
