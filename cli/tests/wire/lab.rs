@@ -19,6 +19,8 @@ crate::tests![
     ect_1_takes_the_l4s_queue_and_fq_codel_spares_a_sparse_flow,
     auto_times_linux_tcp_by_marks_and_by_drops,
     a_chain_gives_each_group_its_own_links_and_access_rate,
+    access_paces_long_flows_both_ways,
+    reverse_senders_get_every_setting,
     a_trace_and_a_loss_setting_are_met,
     two_labs_run_at_once_and_one_has_no_root,
     an_ended_sweep_leaves_no_process_and_resumes,
@@ -109,6 +111,47 @@ fn a_chain_gives_each_group_its_own_links_and_access_rate() -> Result<()> {
         let least_ms = run.groups[group].probe.as_ref().unwrap().min_ms;
         assert!((rtt_ms..rtt_ms + 2.0).contains(&least_ms), "{least_ms}");
     }
+    Ok(())
+}
+
+fn access_paces_long_flows_both_ways() -> Result<()> {
+    let run = Workshop::new()?.valid_run(
+        "duration: 3s\nwarmup: 1s\nlink: { rate: 20mbit, aqm: taildrop }\nflows:
+  - { tcp: reno, count: 2, rtt: 20ms, access: 1mbit }
+  - { tcp: reno, count: 2, rtt: 20ms, access: 1mbit, direction: reverse }",
+    )?;
+    // A 1514-byte frame carries 1448 bytes. A 30 ms stall is 1.5%, and so is a pair of segments.
+    let expected_mbit_s = 2.0 * 1448.0 / 1514.0;
+    for group in &run.groups {
+        assert!((group.goodput_mbit_s / expected_mbit_s - 1.0).abs() < 0.05, "{group:?}");
+    }
+    Ok(())
+}
+
+fn reverse_senders_get_every_setting() -> Result<()> {
+    let run = Workshop::new()?.valid_run(
+        "duration: 3s\nwarmup: 500ms\nlink: { rate: 100mbit, packet: 1066B, aqm: dualpi2 }\nflows:
+  - { direction: reverse, tcp: cubic, rtt: 30ms, ecn: true, access: 1mbit }
+  - { direction: reverse, tcp: reno, rtt: 100ms, size: 30kB, initial_window: 40 }
+  - { direction: reverse, tcp: reno, rtt: 10ms, size: 60000B, access: 1066kbit }
+  - { direction: reverse, udp: 1066kbit, rtt: 10ms, l4s: true }",
+    )?;
+    // The run is valid, so the long flow had its congestion control, ECN and pacing.
+    assert!(
+        run.flows[0].rtt_min_ms.is_some_and(|rtt_ms| (30.0..32.0).contains(&rtt_ms)),
+        "{:?}",
+        run.flows[0]
+    );
+    let least_ms = |group: usize| run.groups[group].transfers.as_ref().unwrap().min_ms;
+    // A handshake, and half a round trip for one window. A second window would add 100 ms, and a
+    // connection opened by the receiver 50 ms.
+    assert!((150.0..190.0).contains(&least_ms(1)), "{}", least_ms(1));
+    // A handshake, 60 segments of 8 ms, and half a round trip are 495 ms. Left to the kernel, which does not
+    // pace the first ten, it takes about 420 ms.
+    assert!((475.0..560.0).contains(&least_ms(2)), "{}", least_ms(2));
+    // 125 datagrams a second for 2.5 s, and a quarter of the 50 probes.
+    let l4s = run.reverse.queues.unwrap().l4s;
+    assert!((300..340).contains(&l4s.arrived), "{l4s:?}");
     Ok(())
 }
 
@@ -205,14 +248,19 @@ fn a_failed_or_misconfigured_iperf_makes_the_run_invalid() -> Result<()> {
     for (script, expected) in [
         (r#"echo '{"error": "no luck"}'"#, "iperf3 failed: no luck (3 of 3 flows)"),
         (r#"exec iperf3 "$@" --congestion cubic"#, "iperf3 used cubic, not reno (3 of 3 flows)"),
+        (
+            r#"exec iperf3 "$@" --fq-rate 0"#,
+            "`access` was not met: the sender's socket was unpaced, and should have been paced to 14.48 Mbit/s of payload (3 of 3 flows)",
+        ),
     ] {
         let (shop, path) = (Workshop::new()?, std::env::var("PATH")?);
         let wrapper =
             format!("#!/bin/sh\nPATH=${{PATH#*:}}\n[ \"$1\" = --client ] || exec iperf3 \"$@\"\n{script}\n");
         fs::write(shop.path("iperf3"), wrapper)?;
         fs::set_permissions(shop.path("iperf3"), fs::Permissions::from_mode(0o755))?;
+        let scenario = SHORT.replace("count: 3", "count: 3, access: 15.14mbit");
         let run =
-            shop.only_run(shop.lab(SHORT)?.env("PATH", format!("{}:{path}", shop.path("").display())))?;
+            shop.only_run(shop.lab(&scenario)?.env("PATH", format!("{}:{path}", shop.path("").display())))?;
         assert!(!run.valid && run.warnings[0] == expected, "{:?}", run.warnings);
     }
     let output = Workshop::new()?.lab(&SHORT.replace("reno", "nonesuch"))?.output()?;

@@ -7,16 +7,18 @@ use std::time::{Duration, Instant};
 use netlink_packet_sock_diag::inet::nlas::TcpInfo;
 
 use super::iperf::IperfFlow;
-use super::network::{ends, pacing_bytes_per_s};
+use super::network::{endpoints, ends, pacing_bytes_per_s, sender_first};
 use super::sockets::SocketTable;
 use crate::net::Dumbbell;
 use crate::results::Observation;
-use crate::scenario::{Direction, Flow, Scenario, Traffic};
+use crate::scenario::{Flow, Scenario, Traffic};
 
 const LISTEN_PATIENCE: Duration = Duration::from_secs(30);
 const REPORT_PATIENCE: Duration = Duration::from_secs(5);
 /// `TCPI_OPT_ECN`.
 const NEGOTIATED_ECN: u8 = 8;
+/// The `max_pacing_rate` of a socket that has none.
+const UNPACED: u64 = u64::MAX;
 const BUFFER_LIMITED_SHARE: f64 = 0.1;
 
 struct Member<'a> {
@@ -38,15 +40,13 @@ pub(super) struct BulkFlows<'a> {
 }
 
 impl<'a> BulkFlows<'a> {
-    /// Call this before anything else listens on the right.
+    /// Call this before anything else listens on either host.
     pub fn prepare(network: &Dumbbell, scenario: &'a Scenario, flows: &'a [Flow]) -> io::Result<Self> {
         let mut members = Vec::new();
         for (index, flow) in flows.iter().enumerate().filter(|(_, flow)| flow.traffic == Traffic::Bulk) {
             let name = scenario.flows[flow.group].tcp.as_deref().unwrap_or_default();
             let iperf = IperfFlow::prepare(
-                network,
-                ends(index, flow),
-                flow.direction,
+                endpoints(network, index, flow),
                 name,
                 pacing_bytes_per_s(scenario, flow),
             )?;
@@ -59,7 +59,7 @@ impl<'a> BulkFlows<'a> {
             right: SocketTable::of(&network.right)?,
         };
         let began = Instant::now();
-        while all.right.listeners()? + all.note_failures() < all.members.len()
+        while all.left.listeners()? + all.right.listeners()? + all.note_failures() < all.members.len()
             && began.elapsed() < LISTEN_PATIENCE
         {
             std::thread::sleep(Duration::from_millis(10));
@@ -91,9 +91,8 @@ impl<'a> BulkFlows<'a> {
         let (mut left, mut right) = (self.left.data_connections()?, self.right.data_connections()?);
         for member in self.members.iter_mut().filter(|member| !member.is_stopped) {
             let port = ends(member.index, member.flow)[0].port();
-            let (client, server) = (left.remove(&port), right.remove(&port));
-            let (sender, receiver) =
-                if member.flow.direction == Direction::Forward { (client, server) } else { (server, client) };
+            let [sender, receiver] =
+                sender_first(member.flow.direction, [left.remove(&port), right.remove(&port)]);
             member.sender = sender.or(member.sender.take());
             received_bytes[member.index]
                 .fetch_max(receiver.map_or(0, |info| info.bytes_received), Ordering::Relaxed);
@@ -116,8 +115,7 @@ impl<'a> BulkFlows<'a> {
         let deadline = Instant::now() + REPORT_PATIENCE;
         let (mut faults, mut cautions) = (Vec::new(), Vec::new());
         for member in &mut self.members {
-            let group = &self.scenario.flows[member.flow.group];
-            faults.extend(member.fault(group.tcp.as_deref(), group.ecn == Some(true), deadline));
+            faults.extend(member.fault(self.scenario, deadline));
             let Some(sender) = &member.sender else { continue };
             seen.least_rtt_ms[member.index] =
                 (sender.min_rtt != u32::MAX).then(|| f64::from(sender.min_rtt) / 1e3);
@@ -143,7 +141,7 @@ impl<'a> BulkFlows<'a> {
 }
 
 impl Member<'_> {
-    fn fault(&mut self, asked: Option<&str>, ecn: bool, deadline: Instant) -> Option<String> {
+    fn fault(&mut self, scenario: &Scenario, deadline: Instant) -> Option<String> {
         if let Some(failure) = &self.failure {
             return Some(format!("iperf3 failed: {failure}"));
         }
@@ -154,16 +152,34 @@ impl Member<'_> {
                 .had_time_to_connect()
                 .then(|| "TCP never got going; its handshake may have been dropped throughout".to_owned());
         };
+        let group = &scenario.flows[self.flow.group];
+        let ecn = group.ecn == Some(true);
         if (sender.options & NEGOTIATED_ECN != 0) != ecn {
             return Some(format!(
                 "TCP ran with ECN {}, which was not asked for",
                 if ecn { "off" } else { "on" }
             ));
         }
+        let asked_bytes_per_s = pacing_bytes_per_s(scenario, self.flow).unwrap_or(UNPACED);
+        if sender.max_pacing_rate != asked_bytes_per_s {
+            return Some(format!(
+                "`access` was not met: the sender's socket was {}, and should have been {}",
+                describe_pacing(sender.max_pacing_rate),
+                describe_pacing(asked_bytes_per_s)
+            ));
+        }
+        let asked = group.tcp.as_deref();
         match self.iperf.congestion_control(deadline) {
             used if used.as_deref() == asked => None,
             Some(used) => Some(format!("iperf3 used {used}, not {}", asked.unwrap_or_default())),
             None => Some("iperf3 did not say which congestion control it used".to_owned()),
         }
+    }
+}
+
+fn describe_pacing(bytes_per_s: u64) -> String {
+    match bytes_per_s {
+        UNPACED => "unpaced".to_owned(),
+        _ => format!("paced to {} Mbit/s of payload", bytes_per_s as f64 * 8.0 / 1e6),
     }
 }

@@ -1,8 +1,9 @@
 //! A long TCP flow: one iperf3 client and one server, because a client connects its streams in turn.
+//!
+//! The client is always the sender. With `--reverse`, a server before iperf3 3.17 ignores `--fq-rate`.
 
 use std::fs::File;
 use std::io::{self, Read, Seek, Write};
-use std::net::SocketAddrV4;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -10,8 +11,8 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 
 use super::LabError;
-use crate::net::{Dumbbell, Process};
-use crate::scenario::Direction;
+use super::network::Endpoint;
+use crate::net::Process;
 
 /// Holds a command until a line arrives. Forking during a run would stall the router's worker.
 const GATE: &str = r#"read -r _ && exec "$@""#;
@@ -58,32 +59,28 @@ impl End {
 pub(super) struct IperfFlow {
     client: End,
     server: End,
-    direction: Direction,
 }
 
 impl IperfFlow {
     /// Starts the server, and a client that waits for [`start`](Self::start).
     pub fn prepare(
-        network: &Dumbbell,
-        [left, right]: [SocketAddrV4; 2],
-        direction: Direction,
+        [sender, receiver]: [Endpoint; 2],
         congestion_control: &str,
         pacing_bytes_per_s: Option<u64>,
     ) -> io::Result<Self> {
-        let (left_ip, right_ip) = (left.ip().to_string(), right.ip().to_string());
-        let mut server = network.right.command("iperf3");
-        server.args(["--server", "--one-off", "--bind", &right_ip]);
-        let mut client = network.left.command("/bin/sh");
-        client
-            .stdin(Stdio::piped())
-            .args(["-c", GATE, "sh", "iperf3", "--client", &right_ip, "--bind", &left_ip]);
-        client.args(["--cport", &left.port().to_string(), "--congestion", congestion_control, "--time", "0"]);
+        let sender_ip = sender.address.ip().to_string();
+        let receiver_ip = receiver.address.ip().to_string();
+        let mut server = receiver.host.command("iperf3");
+        server.args(["--server", "--one-off", "--bind", &receiver_ip]);
+        let mut client = sender.host.command("/bin/sh");
+        client.stdin(Stdio::piped());
+        client.args(["-c", GATE, "sh", "iperf3", "--client", &receiver_ip]);
+        client.args(["--bind", &sender_ip, "--cport", &sender.address.port().to_string()]);
+        client.args(["--congestion", congestion_control, "--time", "0"]);
         client.args(pacing_bytes_per_s.map(|rate| format!("--fq-rate={}", 8 * rate)));
-        client.args((direction == Direction::Reverse).then_some("--reverse"));
         Ok(Self {
-            server: End::spawn(&mut server, right.port())?,
-            client: End::spawn(&mut client, right.port())?,
-            direction,
+            server: End::spawn(&mut server, receiver.address.port())?,
+            client: End::spawn(&mut client, receiver.address.port())?,
         })
     }
 
@@ -111,10 +108,9 @@ impl IperfFlow {
 
     /// Once stopped: the congestion control that the sender says it used.
     pub fn congestion_control(&mut self, deadline: Instant) -> Option<String> {
-        let sender = if self.direction == Direction::Forward { &mut self.client } else { &mut self.server };
-        while !sender.has_ended() && Instant::now() < deadline {
+        while !self.client.has_ended() && Instant::now() < deadline {
             std::thread::sleep(Duration::from_millis(5));
         }
-        sender.report()["end"]["sender_tcp_congestion"].as_str().map(str::to_owned)
+        self.client.report()["end"]["sender_tcp_congestion"].as_str().map(str::to_owned)
     }
 }

@@ -1,7 +1,8 @@
 //! The lab's network, and the router's settings for it.
 //!
 //! Each group of flows has a pair of addresses, whose routes carry its TCP settings. Each flow has a
-//! port, by which the router knows its delay. Clients are always on the left.
+//! port, by which the router knows its delay. The sender opens each connection, as in the simulator, so a
+//! reverse flow is the mirror image of a forward one.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddrV4};
@@ -11,7 +12,7 @@ use narrows_aqm::rules::DelayRule;
 use narrows_router::{Mode, RouterConfig};
 
 use super::chain;
-use crate::net::{Dumbbell, Links, TcpSettings};
+use crate::net::{Dumbbell, Links, Namespace, TcpSettings};
 use crate::scenario::{Direction, Flow, Scenario, TCP_HEADERS_BYTES, Traffic};
 
 pub(super) const MOST_FLOWS: u16 = 2000;
@@ -20,16 +21,38 @@ const FIRST_OTHER_PORT: u16 = 20_000;
 const EPHEMERAL_PORTS: RangeInclusive<u16> = 32_768..=60_999;
 /// Joins the hosts directly.
 const SIDE_INTERFACE: &str = "side";
+/// Older versions of iperf3 hold the rate in 32 bits, where all ones means unpaced. This is 34 Gbit/s.
+const MOST_PACING_BYTES_PER_S: u64 = u32::MAX as u64 - 1;
+
+/// One end of a flow.
+#[derive(Clone)]
+pub(super) struct Endpoint {
+    pub host: Namespace,
+    pub address: SocketAddrV4,
+}
 
 /// A group's addresses on the left and on the right.
 pub(super) fn addresses(group: usize) -> [Ipv4Addr; 2] {
     [1, 2].map(|host| Ipv4Addr::new(198, 19, group as u8, host))
 }
 
-/// A flow's ends on the left and on the right. A short transfer leaves the first port to the kernel.
+/// A flow's ends on the left and on the right. A short transfer leaves its sender's port to the kernel.
 pub(super) fn ends(index: usize, flow: &Flow) -> [SocketAddrV4; 2] {
     let first_port = if flow.traffic == Traffic::Bulk { *IPERF_PORTS.start() } else { FIRST_OTHER_PORT };
     addresses(flow.group).map(|address| SocketAddrV4::new(address, first_port + index as u16))
+}
+
+/// A flow's sender and its receiver.
+pub(super) fn endpoints(network: &Dumbbell, index: usize, flow: &Flow) -> [Endpoint; 2] {
+    let [left, right] = ends(index, flow);
+    let left = Endpoint { host: network.left.clone(), address: left };
+    let right = Endpoint { host: network.right.clone(), address: right };
+    sender_first(flow.direction, [left, right])
+}
+
+/// Orders the left and the right of something as the sender's and the receiver's.
+pub(super) fn sender_first<T>(direction: Direction, [left, right]: [T; 2]) -> [T; 2] {
+    if direction == Direction::Forward { [left, right] } else { [right, left] }
 }
 
 /// The index of the flow, other than a long one, that has this port.
@@ -41,7 +64,9 @@ pub(super) fn flow_at_port(port: u16) -> usize {
 pub(super) fn pacing_bytes_per_s(scenario: &Scenario, flow: &Flow) -> Option<u64> {
     let frame_bytes = scenario.link.packet_bytes() as f64;
     let rate = scenario.flows[flow.group].access?;
-    Some((rate.bytes_per_s() * (frame_bytes - f64::from(TCP_HEADERS_BYTES)) / frame_bytes) as u64)
+    let payload_share = (frame_bytes - f64::from(TCP_HEADERS_BYTES)) / frame_bytes;
+    // Zero would mean unpaced.
+    Some(((rate.bytes_per_s() * payload_share) as u64).clamp(1, MOST_PACING_BYTES_PER_S))
 }
 
 pub(super) fn build(scenario: &Scenario, config: &RouterConfig) -> io::Result<Dumbbell> {
@@ -56,7 +81,7 @@ pub(super) fn build(scenario: &Scenario, config: &RouterConfig) -> io::Result<Du
         links.bring_up(SIDE_INTERFACE, 1500)?;
         // iperf3's control connections go round the bottleneck, so flows start and stop on time
         // however congested it is.
-        links.divert_tcp(SIDE_INTERFACE, as_seen_from(side, [EPHEMERAL_PORTS, IPERF_PORTS]))?;
+        links.divert_tcp(SIDE_INTERFACE, [EPHEMERAL_PORTS, IPERF_PORTS])?;
         for (position, group) in scenario.flows.iter().enumerate() {
             let pair = as_seen_from(side, addresses(position));
             links.add_address(Dumbbell::HOST_INTERFACE, pair[0].into(), 32)?;

@@ -12,34 +12,40 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, SockaddrIn, connect, setsockopt, socket};
 
 use super::clock::{Clock, PATIENCE};
-use crate::net::{Dumbbell, MaxPacingRate, Namespace};
+use super::network::Endpoint;
+use crate::net::{MaxPacingRate, Namespace};
 use crate::results::Transfer;
-use crate::scenario::{Direction, Flow};
+use crate::scenario::{Flow, TCP_HEADERS_BYTES};
+
+/// Linux sends this many segments of a connection before it begins to pace (`tcp_update_skb_after_send`).
+const UNPACED_SEGMENTS: u64 = 10;
 
 pub(super) struct TransferFlow {
-    client_host: Namespace,
+    sender_host: Namespace,
     listener: TcpListener,
-    server: SocketAddrV4,
+    receiver_address: SocketAddrV4,
     size_bytes: u64,
+    segment_bytes: u64,
     pause: Duration,
     pacing_bytes_per_s: Option<u64>,
 }
 
 impl TransferFlow {
     pub fn prepare(
-        network: &Dumbbell,
-        server: SocketAddrV4,
+        [sender, receiver]: [Endpoint; 2],
         size_bytes: u64,
+        frame_bytes: u64,
         pause: Duration,
         pacing_bytes_per_s: Option<u64>,
     ) -> io::Result<Self> {
-        let listener = network.right.run(|| TcpListener::bind(server))?;
+        let listener = receiver.host.run(|| TcpListener::bind(receiver.address))?;
         listener.set_nonblocking(true)?;
         Ok(Self {
-            client_host: network.left.clone(),
+            sender_host: sender.host,
             listener,
-            server,
+            receiver_address: receiver.address,
             size_bytes,
+            segment_bytes: frame_bytes - u64::from(TCP_HEADERS_BYTES),
             pause,
             pacing_bytes_per_s,
         })
@@ -53,7 +59,7 @@ impl TransferFlow {
         clock: &Clock,
         received_bytes: &AtomicU64,
     ) -> io::Result<Vec<Transfer>> {
-        self.client_host.run(|| {
+        self.sender_host.run(|| {
             let (mut transfers, mut next) = (Vec::new(), flow.start.duration());
             while next < flow.stop.duration() && clock.wait_until(next) {
                 let began = clock.now();
@@ -71,39 +77,64 @@ impl TransferFlow {
         })
     }
 
-    fn tune(&self, stream: &TcpStream) -> io::Result<()> {
+    /// Begins to connect a new sender.
+    fn connect(&self) -> io::Result<TcpStream> {
+        let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
+        let sender = TcpStream::from(socket(AddressFamily::Inet, SockType::Stream, flags, None)?);
         if let Some(rate) = self.pacing_bytes_per_s {
-            setsockopt(stream, MaxPacingRate, &(rate as usize))?;
+            setsockopt(&sender, MaxPacingRate, &(rate as usize))?;
         }
-        stream.set_nodelay(true)
+        sender.set_nodelay(true)?;
+        match connect(sender.as_raw_fd(), &SockaddrIn::from(self.receiver_address)) {
+            Ok(()) | Err(Errno::EINPROGRESS) => Ok(sender),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
+    /// The bytes to write next, and how long after the handshake they are due. The segments that the kernel
+    /// would not pace are written one by one, each when it would have crossed the access link.
+    fn next_write(&self, sent_bytes: u64) -> (u64, Duration) {
+        let unsent_bytes = self.size_bytes - sent_bytes;
+        match self.pacing_bytes_per_s {
+            Some(rate) if sent_bytes < UNPACED_SEGMENTS * self.segment_bytes => {
+                let bytes = unsent_bytes.min(self.segment_bytes);
+                (bytes, Duration::from_secs_f64((sent_bytes + bytes) as f64 / rate as f64))
+            }
+            _ => (unsent_bytes, Duration::ZERO),
+        }
     }
 
     /// Drives both ends of one transfer. False if the flow's time ran out first.
     fn transfer(&self, flow: &Flow, clock: &Clock, received_bytes: &AtomicU64) -> io::Result<bool> {
-        let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
-        let client = TcpStream::from(socket(AddressFamily::Inet, SockType::Stream, flags, None)?);
-        self.tune(&client)?;
-        match connect(client.as_raw_fd(), &SockaddrIn::from(self.server)) {
-            Ok(()) | Err(Errno::EINPROGRESS) => {}
-            Err(errno) => return Err(errno.into()),
-        }
-        let (mut server, mut buffer) = (None, vec![0; 1 << 16]);
-        let (mut unsent, mut unreceived) = (self.size_bytes, self.size_bytes);
+        let mut sender = self.connect()?;
+        let mut receiver = None;
+        let mut buffer = vec![0; 1 << 16];
+        let mut connected_at = None;
+        let mut sent_bytes = 0;
+        let mut unreceived = self.size_bytes;
         while clock.is_running() && clock.now() < flow.stop.duration() {
             if let Some((accepted, _)) = unless_blocked(self.listener.accept())? {
-                accepted.set_nonblocking(true).and_then(|()| self.tune(&accepted))?;
-                server = Some(accepted);
+                accepted.set_nonblocking(true)?;
+                receiver = Some(accepted);
             }
-            let ends = [Some(&client), server.as_ref()];
-            let [sender, receiver] =
-                if flow.direction == Direction::Forward { ends } else { [ends[1], ends[0]] };
             let mut awaited = vec![PollFd::new(self.listener.as_fd(), PollFlags::POLLIN)];
-            if let Some(mut sender) = sender.filter(|_| unsent > 0) {
-                let part = &buffer[..unsent.min(buffer.len() as u64) as usize];
-                unsent -= unless_blocked(sender.write(part))?.unwrap_or(0) as u64;
-                awaited.push(PollFd::new(TcpStream::as_fd(sender), PollFlags::POLLOUT));
+            let mut timeout = PATIENCE;
+            // An empty write succeeds once the handshake is over.
+            if connected_at.is_none() && unless_blocked(sender.write(&[]))?.is_some() {
+                connected_at = Some(clock.now());
             }
-            if let Some(mut receiver) = receiver {
+            let (bytes, due) = self.next_write(sent_bytes);
+            let wait = connected_at.map_or(Duration::ZERO, |at| (at + due).saturating_sub(clock.now()));
+            if bytes > 0 && wait.is_zero() {
+                if connected_at.is_some() {
+                    let part = &buffer[..bytes.min(buffer.len() as u64) as usize];
+                    sent_bytes += unless_blocked(sender.write(part))?.unwrap_or(0) as u64;
+                }
+                awaited.push(PollFd::new(sender.as_fd(), PollFlags::POLLOUT));
+            } else if bytes > 0 {
+                timeout = timeout.min(wait);
+            }
+            if let Some(receiver) = &mut receiver {
                 let count = unless_blocked(receiver.read(&mut buffer))?.unwrap_or(0) as u64;
                 received_bytes.fetch_add(count, Ordering::Relaxed);
                 unreceived = unreceived.saturating_sub(count);
@@ -113,7 +144,7 @@ impl TransferFlow {
                 return Ok(true);
             }
             // A signal only ends the wait early.
-            let _ = ppoll(&mut awaited, Some(PATIENCE.into()), None);
+            let _ = ppoll(&mut awaited, Some(timeout.into()), None);
         }
         Ok(false)
     }

@@ -12,7 +12,7 @@ use super::LabError;
 use super::bulk::BulkFlows;
 use super::chain;
 use super::clock::{Clock, PATIENCE};
-use super::network::{ends, pacing_bytes_per_s};
+use super::network::{endpoints, pacing_bytes_per_s};
 use super::plants::Plants;
 use super::probe::Prober;
 use super::transfers::TransferFlow;
@@ -62,16 +62,16 @@ impl<'a> Trial<'a> {
         let bulk = BulkFlows::prepare(network, scenario, flows)?;
         let mut driven = Vec::new();
         for (index, flow) in flows.iter().enumerate() {
-            let ends = ends(index, flow);
+            let endpoints = endpoints(network, index, flow);
             match flow.traffic {
                 Traffic::Bulk | Traffic::Plant => {}
                 Traffic::Transfers(size, pause) => {
                     driven.push((
                         index,
                         Driven::Transfers(TransferFlow::prepare(
-                            network,
-                            ends[1],
+                            endpoints,
                             size.bytes(),
+                            scenario.link.packet_bytes(),
                             pause.duration(),
                             pacing_bytes_per_s(scenario, flow),
                         )?),
@@ -81,10 +81,7 @@ impl<'a> Trial<'a> {
                     let (frame_bytes, ecn) =
                         (scenario.link.packet_bytes(), scenario.flows[flow.group].codepoint());
                     let pps = rate.bytes_per_s() / scenario.wire_bytes(&scenario.flows[flow.group]);
-                    driven.push((
-                        index,
-                        Driven::Udp(UdpFlow::prepare(network, ends, flow.direction, ecn, frame_bytes, pps)?),
-                    ));
+                    driven.push((index, Driven::Udp(UdpFlow::prepare(endpoints, ecn, frame_bytes, pps)?)));
                 }
             }
         }

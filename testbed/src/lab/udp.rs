@@ -1,7 +1,7 @@
 //! A constant-rate UDP flow. It is not iperf3's, which fails if its first datagram is dropped.
 
 use std::io;
-use std::net::{SocketAddrV4, UdpSocket};
+use std::net::UdpSocket;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
@@ -9,8 +9,9 @@ use narrows_aqm::Ecn;
 use nix::sys::socket::{setsockopt, sockopt};
 
 use super::clock::{Clock, PATIENCE};
-use crate::net::{Dumbbell, type_of_service};
-use crate::scenario::{Direction, Flow, UDP_HEADERS_BYTES};
+use super::network::Endpoint;
+use crate::net::type_of_service;
+use crate::scenario::{Flow, UDP_HEADERS_BYTES};
 
 const RECEIVE_BUFFER_BYTES: usize = 8 << 20;
 
@@ -23,16 +24,13 @@ pub(super) struct UdpFlow {
 
 impl UdpFlow {
     pub fn prepare(
-        network: &Dumbbell,
-        [left, right]: [SocketAddrV4; 2],
-        direction: Direction,
+        [sender, receiver]: [Endpoint; 2],
         ecn: Ecn,
         frame_bytes: u64,
         packets_per_s: f64,
     ) -> io::Result<Self> {
-        let (left, right) =
-            (network.left.run(|| UdpSocket::bind(left))?, network.right.run(|| UdpSocket::bind(right))?);
-        let (sender, receiver) = if direction == Direction::Forward { (left, right) } else { (right, left) };
+        let sender = sender.host.run(|| UdpSocket::bind(sender.address))?;
+        let receiver = receiver.host.run(|| UdpSocket::bind(receiver.address))?;
         sender.connect(receiver.local_addr()?)?;
         setsockopt(&sender, sockopt::Ipv4Tos, &type_of_service(ecn))?;
         setsockopt(&receiver, sockopt::RcvBufForce, &RECEIVE_BUFFER_BYTES)

@@ -51,24 +51,25 @@ impl Links {
         self.create(RouteNetlinkMessage::NewRoute(route))
     }
 
-    /// Sends TCP between these source and destination ports by `interface`, whatever its addresses.
-    pub(crate) fn divert_tcp(
-        &mut self,
-        interface: &str,
-        [from, to]: [RangeInclusive<u16>; 2],
-    ) -> io::Result<()> {
+    /// Sends TCP between these two ranges of ports by `interface`, whatever its addresses, and whichever
+    /// range is this host's.
+    pub(crate) fn divert_tcp(&mut self, interface: &str, ports: [RangeInclusive<u16>; 2]) -> io::Result<()> {
         let route = self.route_by(interface, SIDE_TABLE)?;
         self.create(RouteNetlinkMessage::NewRoute(route))?;
-        let range = |ports: RangeInclusive<u16>| RulePortRange { start: *ports.start(), end: *ports.end() };
-        let mut rule = RuleMessage::default();
-        (rule.header.family, rule.header.table, rule.header.action) =
-            (AddressFamily::Inet, SIDE_TABLE, RuleAction::ToTable);
-        rule.attributes = vec![
-            RuleAttribute::IpProtocol(IpProtocol::Tcp),
-            RuleAttribute::SourcePortRange(range(from)),
-            RuleAttribute::DestinationPortRange(range(to)),
-        ];
-        self.create(RouteNetlinkMessage::NewRule(rule))
+        let range = |ports: &RangeInclusive<u16>| RulePortRange { start: *ports.start(), end: *ports.end() };
+        for [from, to] in [[&ports[0], &ports[1]], [&ports[1], &ports[0]]] {
+            let mut rule = RuleMessage::default();
+            rule.header.family = AddressFamily::Inet;
+            rule.header.table = SIDE_TABLE;
+            rule.header.action = RuleAction::ToTable;
+            rule.attributes = vec![
+                RuleAttribute::IpProtocol(IpProtocol::Tcp),
+                RuleAttribute::SourcePortRange(range(from)),
+                RuleAttribute::DestinationPortRange(range(to)),
+            ];
+            self.create(RouteNetlinkMessage::NewRule(rule))?;
+        }
+        Ok(())
     }
 
     /// Looks up whatever arrives by `interface` in `table`.
