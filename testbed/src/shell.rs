@@ -64,6 +64,11 @@ impl Shell {
 
     /// Runs the command as the calling user. When the lab is interrupted, the command gets SIGTERM.
     pub fn run(&self, lab: &Lab) -> Result<Exit, LabError> {
+        // The lab's user namespace holds only root's identity.
+        if lab.is_rootless() && Caller::behind_sudo().is_some() {
+            let message = format!("run the command as the user behind sudo; {}", lab.privileges().advice());
+            return Err(LabError::NotPermitted(io::Error::new(io::ErrorKind::PermissionDenied, message)));
+        }
         let mut config = self.config.clone();
         let _claim = CoreClaim::for_router(&mut config)?;
         let network = Dumbbell::for_experiments(&config)?;

@@ -25,9 +25,17 @@ crate::tests![
     two_labs_run_at_once_and_one_has_no_root,
     an_ended_sweep_leaves_no_process_and_resumes,
     a_failed_or_misconfigured_iperf_makes_the_run_invalid,
+    a_read_only_proc_sys_is_named_with_its_cure,
+    confined_root_is_told_what_it_lacks,
+    an_ordinary_user_is_told_what_restricts_user_namespaces,
 ];
 
 const SHORT: &str = "duration: 2s\nwarmup: 1s\nlink: { rate: 10mbit, aqm: vrc }\nflows: [{ tcp: reno, count: 3, rtt: 10ms }]\n";
+
+const LAB: &str = "lab s.yaml --out out";
+const CHAIN: &str = "lab chain.yaml --out out";
+const SHELL: &str = "shell --rate 1mbit --rtt 0s -- true";
+const BENCH: &str = "bench --sizes 60B --trial 50ms";
 
 impl Workshop {
     fn lab(&self, scenario: &str) -> Result<Command> {
@@ -51,6 +59,20 @@ impl Workshop {
         let run = self.only_run(&mut self.lab(scenario)?)?;
         assert!(run.valid, "{:?}", run.warnings);
         Ok(run)
+    }
+
+    /// Runs narrows at the end of a shell `script`, in a mount namespace of its own, and returns why it failed.
+    fn refusal(&self, script: &str, arguments: &str) -> Result<String> {
+        fs::write(self.path("s.yaml"), SHORT)?;
+        fs::write(self.path("chain.yaml"), format!("{SHORT}links: {{ a: {{}}, b: {{}} }}"))?;
+        let mut command = Command::new("unshare");
+        command.args(["--mount", "--propagation", "private", "sh", "-ec"]);
+        command.arg(format!("{script} ./narrows {arguments}"));
+        command.current_dir(self.path("")).env_remove("SUDO_UID");
+        let output = command.output()?;
+        assert_eq!(output.status.code(), Some(1), "{script} {arguments}: {output:?}");
+        assert!(!self.path("out").exists(), "{script} {arguments}: results were begun");
+        Ok(String::from_utf8(output.stderr)?)
     }
 }
 
@@ -265,6 +287,64 @@ fn a_failed_or_misconfigured_iperf_makes_the_run_invalid() -> Result<()> {
     }
     let output = Workshop::new()?.lab(&SHORT.replace("reno", "nonesuch"))?.output()?;
     assert!(String::from_utf8(output.stderr)?.contains("no congestion control `nonesuch`; use one of"));
+    Ok(())
+}
+
+fn a_read_only_proc_sys_is_named_with_its_cure() -> Result<()> {
+    let shop = Workshop::new()?;
+    let as_root = "mount --bind -o ro /proc/sys /proc/sys;";
+    let as_nobody = &format!("{as_root} setpriv --reuid {NOBODY} --regid {NOBODY} --clear-groups");
+    for (script, arguments) in [(as_root, LAB), (as_root, SHELL), (as_root, BENCH), (as_nobody, LAB)] {
+        let message = shop.refusal(script, arguments)?;
+        for expected in ["/proc/sys is mounted read-only", "systempaths=unconfined", "unmask=/proc/sys"] {
+            assert!(message.contains(expected) && !message.contains("as root"), "{arguments}: {message}");
+        }
+    }
+    Ok(())
+}
+
+fn confined_root_is_told_what_it_lacks() -> Result<()> {
+    let shop = Workshop::new()?;
+    // Without CAP_SETFCAP, root cannot keep its identity in a user namespace either.
+    let no_namespaces = "setpriv --bounding-set -sys_admin,-net_admin,-setfcap";
+    let no_sys_admin = "setpriv --bounding-set -sys_admin";
+    let behind_sudo = &format!("SUDO_UID={NOBODY} SUDO_GID={NOBODY} {no_sys_admin}");
+    let rootless = "unshare --map-root-user";
+    // This limit is the new user namespace's own.
+    let at_limit = &format!(r#"{rootless} sh -ec 'echo 0 >/proc/sys/user/max_net_namespaces; exec "$@"' sh"#);
+    for (script, arguments, expected) in [
+        (no_namespaces, LAB, "`--cap-add SYS_ADMIN --cap-add NET_ADMIN`"),
+        (no_namespaces, SHELL, "`--cap-add SYS_ADMIN --cap-add NET_ADMIN`"),
+        (no_namespaces, BENCH, "`--cap-add SYS_ADMIN --cap-add NET_ADMIN`"),
+        (no_sys_admin, CHAIN, "`--cap-add SYS_ADMIN`"),
+        (behind_sudo, SHELL, "`--cap-add SYS_ADMIN`"),
+        (rootless, CHAIN, "rootless container"),
+        (rootless, BENCH, "rootless container"),
+        (at_limit, LAB, "user.max_net_namespaces"),
+    ] {
+        let message = shop.refusal(script, arguments)?;
+        assert!(
+            message.contains(expected) && !message.contains("as root"),
+            "{script} {arguments}: {message}"
+        );
+    }
+    Ok(())
+}
+
+fn an_ordinary_user_is_told_what_restricts_user_namespaces() -> Result<()> {
+    let shop = Workshop::new()?;
+    for (sysctl, value, expected) in [
+        ("apparmor_restrict_unprivileged_userns", 1, "kernel.apparmor_restrict_unprivileged_userns=0`\n"),
+        ("apparmor_restrict_unprivileged_userns", 0, "); run as root\n"),
+        ("unprivileged_userns_clone", 0, "kernel.unprivileged_userns_clone=1`\n"),
+    ] {
+        // A plain file stands in for the setting. A user who has no identity in one user namespace is refused another.
+        let script = format!(
+            "mount -t tmpfs none /proc/sys/kernel; echo {value} >/proc/sys/kernel/{sysctl}; unshare --user"
+        );
+        let message = shop.refusal(&script, LAB)?;
+        assert!(message.ends_with(expected), "{message}");
+    }
     Ok(())
 }
 

@@ -11,7 +11,7 @@ use narrows_aqm::LinkConfig;
 use narrows_router::yaml::Document;
 use narrows_router::{Cores, Poll, RouterError};
 
-use crate::net::{Dumbbell, Links, Namespace};
+use crate::net::{Dumbbell, Links, Namespace, Privileges};
 pub use forwarder::{Forwarder, Running, Site};
 pub use report::{Delay, Latency, Limit, Missing, Report, Shaper, Throughput};
 pub use tester::{Load, Tester, Trial};
@@ -88,6 +88,28 @@ struct Bench<'a> {
 
 /// Runs everything. `progress` hears of each measurement before it begins.
 pub fn run(settings: &Settings, progress: &dyn Fn(&str)) -> Result<Report, BenchError> {
+    let privileges = Privileges::current()?;
+    measure(settings, progress).map_err(|error| explain_refusal(&privileges, error))
+}
+
+/// Adds the cause and the cure to a refusal by the kernel.
+fn explain_refusal(privileges: &Privileges, error: BenchError) -> BenchError {
+    let refused = |action: &str| {
+        let message = format!("not permitted to {action}; {}", privileges.advice());
+        BenchError::System(io::Error::new(io::ErrorKind::PermissionDenied, message))
+    };
+    let is_refusal = |cause: &io::Error| cause.raw_os_error() == Some(libc::EPERM);
+    match error {
+        BenchError::System(cause) if is_refusal(&cause) => refused("set up the benchmark's network"),
+        BenchError::NoTester(cause) if is_refusal(&cause) => refused("use the tester's interfaces"),
+        BenchError::Router(RouterError::NotPermitted { action }) if !privileges.is_ordinary_user() => {
+            refused(&action)
+        }
+        error => error,
+    }
+}
+
+fn measure(settings: &Settings, progress: &dyn Fn(&str)) -> Result<Report, BenchError> {
     let mut bench = Bench { settings, cores: Cores::split(None)?, report: Report::new(settings) };
     let has_peers = settings.with_peers && settings.interfaces.is_none();
     let forwarders = Vec::from_iter(

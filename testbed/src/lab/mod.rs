@@ -23,7 +23,7 @@ use narrows_router::{Driver, Options, Router, RouterConfig, RouterError, Setup};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, setsockopt, socket, sockopt};
 
-use crate::net::{Dumbbell, gain_network_rights};
+use crate::net::{Dumbbell, Privileges, enter_user_namespace};
 use crate::results::{FolderError, Host, Observation};
 use crate::scenario::{Scenario, Traffic};
 use crate::sweep::Engine;
@@ -46,10 +46,12 @@ const LARGEST_PACKET_BYTES: u64 = 3400;
 pub enum LabError {
     #[error("interrupted")]
     Interrupted,
-    #[error("not permitted to make network namespaces, even in a user namespace ({0}); run as root")]
+    #[error("not permitted to {0}")]
     NotPermitted(io::Error),
     #[error("in the lab, `links` need AF_XDP; run as root, or use `narrows sim`")]
     ChainNeedsXdp,
+    #[error("in the lab, `links` need AF_XDP, though not in `narrows sim`; {reason}")]
+    XdpUnavailable { reason: String },
     #[error("iperf3 is not installed; install it with `apt install iperf3`")]
     NoIperf,
     #[error(
@@ -75,8 +77,9 @@ impl From<io::Error> for LabError {
 /// The lab.
 #[derive(Debug)]
 pub struct Lab {
-    driver: Driver,
-    is_rootless: bool,
+    privileges: Privileges,
+    /// Why AF_XDP cannot be used, if it cannot.
+    xdp_obstacle: Option<String>,
     iperf_version: OnceLock<String>,
     interrupted: Arc<AtomicBool>,
 }
@@ -88,26 +91,32 @@ impl Lab {
     /// Gains the rights that the lab needs, so the process must not have started a thread yet.
     /// A run ends early once `interrupted` is set.
     pub fn new(interrupted: Arc<AtomicBool>) -> Result<Self, LabError> {
-        let is_rootless = gain_network_rights().map_err(LabError::NotPermitted)?;
+        let privileges = Privileges::current()?;
+        let explain = |cause| namespace_error(&privileges, cause);
+        if !privileges.can_make_networks() {
+            enter_user_namespace().map_err(explain)?;
+        }
         // Each flow takes a few descriptors.
         let _ = getrlimit(Resource::RLIMIT_NOFILE)
             .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
-        let mut lab =
-            Self { driver: Driver::Packet, is_rootless, iperf_version: OnceLock::new(), interrupted };
-        if !is_rootless && xdp_is_permitted()? {
-            lab.driver = Driver::Xdp;
-        }
-        Ok(lab)
+        // A host that refuses any part of a network is found out now, before results are begun.
+        let network = Dumbbell::new(1500).map_err(explain)?;
+        let xdp_obstacle = xdp_obstacle(&network, &privileges)?;
+        Ok(Self { privileges, xdp_obstacle, iperf_version: OnceLock::new(), interrupted })
     }
 
     /// AF_XDP where that is permitted, else packet sockets.
     pub fn driver(&self) -> Driver {
-        self.driver
+        if self.xdp_obstacle.is_none() { Driver::Xdp } else { Driver::Packet }
     }
 
     /// Whether it had to enter a user namespace.
     pub fn is_rootless(&self) -> bool {
-        self.is_rootless
+        !self.privileges.can_make_networks()
+    }
+
+    pub(crate) fn privileges(&self) -> &Privileges {
+        &self.privileges
     }
 
     pub(crate) fn interrupted(&self) -> &AtomicBool {
@@ -148,8 +157,14 @@ impl Lab {
 
     /// Refuses what this host cannot run.
     pub fn check_host(&self, scenario: &Scenario) -> Result<(), LabError> {
-        if scenario.links.is_some() && self.driver != Driver::Xdp {
-            return Err(LabError::ChainNeedsXdp);
+        if let Some(reason) = &self.xdp_obstacle
+            && scenario.links.is_some()
+        {
+            return Err(if self.privileges.is_ordinary_user() {
+                LabError::ChainNeedsXdp
+            } else {
+                LabError::XdpUnavailable { reason: reason.clone() }
+            });
         }
         let groups = || scenario.flows.iter().filter(|group| group.count != Some(0));
         if groups().any(|group| group.traffic() == Traffic::Bulk) {
@@ -178,7 +193,7 @@ impl Lab {
         options: Options,
     ) -> Result<Router, LabError> {
         let mut config = config.clone();
-        config.driver = self.driver;
+        config.driver = self.driver();
         Ok(network.middle.run(|| Ok(Router::start(&config, options)))??)
     }
 
@@ -194,10 +209,10 @@ impl Lab {
                 .ok()
                 .map(|text| text.trim().to_owned()),
             iperf3: None,
-            driver: Some(self.driver.to_string()),
+            driver: Some(self.driver().to_string()),
             xdp_mode: setup.ports.first().and_then(|port| port.xdp).map(|mode| mode.to_string()),
             zero_copy: setup.ports.iter().all(|port| port.zero_copy),
-            rootless: self.is_rootless,
+            rootless: self.is_rootless(),
         }
     }
 }
@@ -233,20 +248,33 @@ impl Engine for Lab {
     }
 }
 
-/// Root in a container may make namespaces and still be refused BPF or locked memory.
-fn xdp_is_permitted() -> Result<bool, LabError> {
-    let network = Dumbbell::new(1500).map_err(LabError::NotPermitted)?;
+fn namespace_error(privileges: &Privileges, cause: io::Error) -> LabError {
+    let Some(advice) = privileges.namespace_advice(&cause) else { return LabError::System(cause) };
+    let attempt = if privileges.can_make_networks() { "" } else { ", even in a user namespace" };
+    let message = format!("make network namespaces{attempt} ({cause}); {advice}");
+    LabError::NotPermitted(io::Error::new(cause.kind(), message))
+}
+
+/// Why AF_XDP cannot be used, if it cannot. Root in a container may make namespaces and still be refused BPF
+/// or locked memory.
+fn xdp_obstacle(network: &Dumbbell, privileges: &Privileges) -> Result<Option<String>, LabError> {
+    if !privileges.can_make_networks() {
+        return Ok(Some(privileges.advice()));
+    }
     let config = RouterConfig::bridge(
         [Dumbbell::LEFT_PORT, Dumbbell::RIGHT_PORT].map(|port| (port, Default::default())),
     );
     match network.middle.run(|| Ok(Router::start(&config, Options::default())))? {
-        Ok(_) => Ok(true),
-        Err(RouterError::NotPermitted { .. } | RouterError::CannotLockMemory { .. }) => Ok(false),
-        // A kernel without AF_XDP or BPF.
+        Ok(_) => Ok(None),
+        Err(RouterError::NotPermitted { .. }) => Ok(Some(privileges.advice())),
+        Err(RouterError::CannotLockMemory { .. }) => Ok(Some(
+            "its memory cannot be locked; raise `ulimit -l`, or start a container with `--cap-add IPC_LOCK`"
+                .to_owned(),
+        )),
         Err(RouterError::System { cause, .. })
             if matches!(cause.raw_os_error(), Some(libc::EAFNOSUPPORT | libc::ENOSYS)) =>
         {
-            Ok(false)
+            Ok(Some("this kernel lacks AF_XDP or BPF".to_owned()))
         }
         Err(error) => Err(error.into()),
     }

@@ -16,7 +16,7 @@ pub use dumbbell::Dumbbell;
 pub use links::Links;
 pub use namespace::{Namespace, Process};
 pub(crate) use options::MaxPacingRate;
-pub(crate) use privileges::{Caller, gain_network_rights};
+pub(crate) use privileges::{Caller, Privileges, enter_user_namespace};
 pub use raw_socket::RawSocket;
 pub(crate) use raw_socket::receive_stamped;
 pub(crate) use routes::TcpSettings;

@@ -47,7 +47,8 @@ impl Namespace {
 
     /// Sets one of the namespace's own settings, such as `ipv4/tcp_ecn`.
     pub fn set_sysctl(&self, name: &str, value: &str) -> io::Result<()> {
-        self.run(|| fs::write(format!("/proc/sys/net/{name}"), value))
+        let path = format!("/proc/sys/net/{name}");
+        self.run(|| fs::write(&path, value).map_err(|cause| sysctl_error(&path, &cause)))
     }
 
     /// Kills every other process inside. Only this process can have put them there.
@@ -119,6 +120,23 @@ impl AsFd for Namespace {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }
+}
+
+/// Names the setting and, where a container is the likely cause, the option that cures it.
+fn sysctl_error(path: &str, cause: &io::Error) -> io::Error {
+    let advice = match cause.raw_os_error() {
+        Some(libc::EROFS) => {
+            "; /proc/sys is mounted read-only, so start a container with \
+             `--security-opt systempaths=unconfined` (Docker) or `--security-opt unmask=/proc/sys` (Podman)"
+        }
+        // Whoever could enter the namespace passes the file's own permissions.
+        Some(libc::EACCES) => {
+            "; if AppArmor forbids it, as Docker's profile does, start the container with \
+             `--security-opt apparmor=unconfined`"
+        }
+        _ => "",
+    };
+    io::Error::new(cause.kind(), format!("cannot write {path}: {cause}{advice}"))
 }
 
 /// A namespace is a property of a thread, so the caller's thread must not be the one that moves.
