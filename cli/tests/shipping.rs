@@ -1,4 +1,4 @@
-//! The schemas and man pages, and the stored files that every version must read.
+//! The schemas, man pages and maintainer scripts, and the stored files that every version must read.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -66,6 +66,100 @@ fn each_command_has_a_man_page_and_is_completed() {
     narrows(&["generate", "man", folder.path().to_str().unwrap()]);
     assert!(fs::read_to_string(folder.path().join("narrows-lab.1")).unwrap().contains(r"\-\-shard"));
     assert!(narrows(&["generate", "completions", "bash"]).contains("--packet-log"));
+}
+
+/// A machine on which the Debian package's scripts find only stand-ins for systemd's programs.
+struct DebianHost {
+    folder: tempfile::TempDir,
+    dpkg_root: &'static str,
+}
+
+impl DebianHost {
+    const PROGRAMS: [&str; 3] = ["systemctl", "deb-systemd-invoke", "deb-systemd-helper"];
+
+    /// Each of `programs` logs its call, and ends with `status`.
+    fn new(programs: &[&str], status: u8, is_systemd_running: bool) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        if is_systemd_running {
+            fs::create_dir(folder.path().join("booted")).unwrap();
+        }
+        for program in programs {
+            let source = folder.path().join("source");
+            fs::write(&source, format!("#!/bin/sh\necho {program} \"$@\" >>calls\nexit {status}\n")).unwrap();
+            // A file that this process wrote could still be open in another test's fork, and so be too busy to run.
+            assert!(
+                Command::new("install")
+                    .arg(source)
+                    .arg(folder.path().join(program))
+                    .status()
+                    .unwrap()
+                    .success()
+            );
+        }
+        Self { folder, dpkg_root: "" }
+    }
+
+    /// Runs a script with its arguments, as dpkg would, and returns the calls that it made.
+    fn calls(&self, line: &str) -> Vec<String> {
+        let words = Vec::from_iter(line.split(' '));
+        let script = fs::read_to_string(path("../packaging/debian").join(words[0])).unwrap();
+        let log = self.folder.path().join("calls");
+        fs::write(&log, "").unwrap();
+        let mut command = Command::new("/bin/sh");
+        // The machine's own init must not decide the outcome.
+        command.arg("-c").arg(script.replace("/run/systemd/system", "booted")).args(words);
+        command.current_dir(&self.folder).env("PATH", self.folder.path()).env("DPKG_ROOT", self.dpkg_root);
+        let output = command.output().unwrap();
+        assert!(output.status.success() && output.stderr.is_empty(), "{line}: {output:?}");
+        fs::read_to_string(log).unwrap().lines().map(str::to_owned).collect()
+    }
+}
+
+const RECORD: &str = "deb-systemd-helper update-state narrows.service";
+const DISABLE: &str = "deb-systemd-helper purge narrows.service";
+const RELOAD: &str = "systemctl --system daemon-reload";
+const RESTART: &str = "deb-systemd-invoke try-restart narrows.service";
+const STOP: &str = "deb-systemd-invoke stop narrows.service";
+/// How dpkg calls the scripts (Debian Policy, section 6.5), and what they must do while systemd runs.
+const MAINTAINER_STEPS: [(&str, &[&str]); 11] = [
+    // The previous version is empty.
+    ("postinst configure ", &[RECORD, RELOAD]),
+    ("prerm upgrade 0.2.0", &[]),
+    ("postrm upgrade 0.2.0", &[]),
+    ("postinst configure 0.1.0", &[RECORD, RELOAD, RESTART]),
+    ("prerm remove", &[STOP]),
+    ("postrm remove", &[RELOAD]),
+    ("postrm purge", &[DISABLE, RELOAD]),
+    ("prerm failed-upgrade 0.1.0 0.2.0", &[]),
+    ("postrm abort-upgrade 0.1.0 0.2.0", &[]),
+    ("postrm abort-install", &[]),
+    ("postinst abort-upgrade 0.2.0", &[RECORD, RELOAD]),
+];
+
+#[test]
+fn the_package_stops_restarts_and_disables_the_service() {
+    // A service that fails must not leave the package half installed.
+    for status in [0, 1] {
+        let host = DebianHost::new(&DebianHost::PROGRAMS, status, true);
+        for (line, expected) in MAINTAINER_STEPS {
+            assert_eq!(host.calls(line), expected, "{line}");
+        }
+    }
+}
+
+#[test]
+fn the_package_needs_no_running_systemd() {
+    let not_booted = DebianHost::new(&DebianHost::PROGRAMS, 0, false);
+    let other_root = DebianHost { dpkg_root: "/target", ..DebianHost::new(&DebianHost::PROGRAMS, 0, true) };
+    let no_programs = DebianHost::new(&[], 0, false);
+    for (line, expected) in MAINTAINER_STEPS {
+        let on_disk =
+            Vec::from_iter(expected.iter().copied().filter(|call| [RECORD, DISABLE].contains(call)));
+        assert_eq!(not_booted.calls(line), on_disk, "{line}");
+        assert_eq!(other_root.calls(line), on_disk, "{line}");
+        // It must succeed in silence.
+        no_programs.calls(line);
+    }
 }
 
 /// Later versions may add keys, but not lose or change one.
