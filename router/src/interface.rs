@@ -43,6 +43,7 @@ pub(crate) struct ReceiveCounts {
     pub packets: u64,
     pub dropped: u64,
     pub errors: u64,
+    pub length_errors: u64,
     pub fifo_errors: u64,
     pub missed_errors: u64,
 }
@@ -160,6 +161,7 @@ impl Interface {
                         packets: counts.rx_packets,
                         dropped: counts.rx_dropped,
                         errors: counts.rx_errors,
+                        length_errors: counts.rx_length_errors,
                         fifo_errors: counts.rx_fifo_errors,
                         missed_errors: counts.rx_missed_errors,
                     }

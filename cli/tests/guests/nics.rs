@@ -1,8 +1,9 @@
 //! The router on real drivers, with emulated NICs.
 
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use libtest_mimic::Trial;
 
 use crate::rig::{Nic, PORTS, Rig, router_image};
@@ -48,13 +49,33 @@ pub fn trials() -> Vec<Trial> {
     for kernel in ["linux-6.1", "linux-5.10"] {
         groups.extend([Nic::Igb, Nic::PlainVirtio].map(|nic| (kernel, nic, OLD_KERNEL_CASES)));
     }
-    let trials = groups.into_iter().flat_map(|(kernel, nic, cases)| {
-        cases.iter().map(move |&(name, case)| {
+    let last_rig = Arc::new(Mutex::new(None));
+    let mut trials = Vec::new();
+    for (kernel, nic, cases) in groups {
+        for &(name, case) in cases {
+            let last_rig = Arc::clone(&last_rig);
             let name = format!("nics::{kernel}::{}::{name}", nic.name());
-            crate::trial(name, move || case(&mut Rig::boot(&router_image(kernel)?, nic)?))
-        })
-    });
-    trials.collect()
+            trials.push(crate::trial(name, move || run(case, kernel, nic, &last_rig)));
+        }
+    }
+    trials
+}
+
+/// Booting is slow, so a case that passes leaves its guest to the next.
+fn run(
+    case: fn(&mut Rig) -> Result<()>,
+    kernel: &'static str,
+    nic: Nic,
+    last_rig: &Mutex<Option<(&'static str, Rig)>>,
+) -> Result<()> {
+    let last = last_rig.lock().unwrap().take();
+    let mut rig = match last.filter(|(last_kernel, rig)| *last_kernel == kernel && rig.nic == nic) {
+        Some((_, rig)) => rig.reset()?,
+        None => Rig::boot(&router_image(kernel)?, nic)?,
+    };
+    case(&mut rig).map_err(|error| anyhow!("{error:#}\n{}", rig.evidence()))?;
+    *last_rig.lock().unwrap() = Some((kernel, rig));
+    Ok(())
 }
 
 const LINK_MBIT_S: f64 = 20.0;

@@ -120,11 +120,25 @@ impl Rig {
             run_in(host, "ethtool -K wire tx off")?;
             run_in(host, &format!("ip address add {}/16 dev wire", host_address(side)))?;
         }
-        let mut rig = Self { guest, hosts, nic, is_routed: false, counts_at_start: Default::default() };
-        rig.set_next_hops(|side| host_mac(1 - side))?;
-        rig.each_port("ethtool -K $port rxvlan off >/dev/null 2>&1; ip link set $port up")?;
-        rig.await_carriers()?;
-        Ok(rig)
+        Self { guest, hosts, nic, is_routed: false, counts_at_start: Default::default() }.bring_up()
+    }
+
+    /// Undoes what a case has changed. Loading the driver again makes the NICs new.
+    pub fn reset(mut self) -> Result<Self> {
+        let driver = if self.nic.is_igb() { "igb" } else { "virtio_net" };
+        self.guest.attempt("kill $router 2>/dev/null && wait $router")?;
+        self.guest.run(&format!("rmmod {driver}; insmod /modules/{driver}.ko; dmesg -c >/dev/null"))?;
+        self.guest.run("sysctl -w net.ipv4.ip_forward=0")?;
+        self.is_routed = false;
+        self.set_hosts_mtu(1500)?;
+        self.bring_up()
+    }
+
+    fn bring_up(mut self) -> Result<Self> {
+        self.set_next_hops(|side| host_mac(1 - side))?;
+        self.each_port("ethtool -K $port rxvlan off >/dev/null 2>&1; ip link set $port up")?;
+        self.await_carriers()?;
+        Ok(self)
     }
 
     /// Runs a line in the guest for each `$port`.
@@ -195,6 +209,13 @@ impl Rig {
         self.guest.run("cat /log")
     }
 
+    /// What helps to explain a failure.
+    pub fn evidence(&mut self) -> String {
+        let counters = "for port in eth0 eth1; do echo $port $(ethtool -S $port | grep -v ': 0$'); done";
+        let outcome = self.guest.attempt(&format!("cat /log; {counters}; dmesg | tail -8"));
+        outcome.map_or_else(|error| error.to_string(), |(_, output)| output)
+    }
+
     pub fn status(&mut self) -> Result<BTreeMap<String, PortStatus>> {
         Ok(serde_json::from_str::<Status>(&self.guest.run("narrows ctl --control /socket stats --json")?)?
             .ports)
@@ -214,7 +235,7 @@ impl Rig {
         ensure!(status == 0, "status {status}: {}", self.messages()?);
         let summary: Summary = serde_json::from_str(&self.guest.run("cat /summary")?)?;
         if let Some(miscount) = self.miscount(|_| Ok(summary.ports.values().cloned().collect()))? {
-            bail!("{miscount}\n{}", self.messages()?);
+            bail!("{miscount}");
         }
         let complaints = self.guest.attempt("dmesg | grep -E 'WARNING:|BUG:|Oops|Unit Hang'")?.1;
         ensure!(complaints.is_empty(), "the guest's kernel complained: {complaints}");

@@ -16,7 +16,7 @@ const UDP_HEADERS_BYTES: usize = ETHERNET_HEADER_BYTES + 20 + 8;
 /// Few enough for any NIC's ring.
 const FRAMES_AT_ONCE: usize = 32;
 const WARMUP_S: usize = 2;
-const MEASURED_S: usize = 5;
+const MEASURED_S: usize = 3;
 
 /// A frame from one host to the other. Its length seeds its payload, and picks its flow and so its queue.
 fn frame(from: usize, macs: [[u8; 6]; 2], ttl: u8, frame_bytes: usize) -> Vec<u8> {

@@ -22,6 +22,8 @@ pub(crate) struct Quirks {
     /// It has zero-copy only on kernels that say what drivers offer.
     pub gained_zero_copy_late: bool,
     pub rx_dropped: RxDropped,
+    /// Its errors include frames under 60 bytes. No wire carries those, and QEMU's model counts them yet keeps them.
+    pub counts_runts: bool,
     /// A count of drops that only `ethtool -S` shows.
     pub private_drops: Option<&'static str>,
 }
@@ -29,7 +31,9 @@ pub(crate) struct Quirks {
 impl Quirks {
     pub fn of(driver: &str) -> Self {
         let none = Self::default();
+        let intel_gigabit = Self { counts_runts: true, private_drops: Some("rx_long_length_errors"), ..none };
         match driver {
+            "e1000" | "e1000e" => intel_gigabit,
             "ena" => Self {
                 largest_xdp_mtu: Some(3498),
                 needs_spare_channels: true,
@@ -37,8 +41,8 @@ impl Quirks {
                 ..none
             },
             "i40e" | "ice" | "mlx5_core" => Self { rx_dropped: RxDropped::BeforeXdp, ..none },
-            "igb" => Self { largest_xdp_mtu: Some(3046), gained_zero_copy_late: true, ..none },
-            "igc" => Self { largest_xdp_mtu: Some(1500), hides_mtu_limit: true, ..none },
+            "igb" => Self { largest_xdp_mtu: Some(3046), gained_zero_copy_late: true, ..intel_gigabit },
+            "igc" => Self { largest_xdp_mtu: Some(1500), hides_mtu_limit: true, ..intel_gigabit },
             "ixgbe" => {
                 Self { largest_xdp_mtu: Some(3050), private_drops: Some("rx_no_dma_resources"), ..none }
             }

@@ -7,8 +7,7 @@ use crate::syscalls;
 /// Sums since the router took the port. They never fall, though a driver's own do when it resets.
 #[derive(Default)]
 pub(crate) struct DeviceCounters {
-    rx_dropped: RxDropped,
-    private_drops: Option<&'static str>,
+    quirks: Quirks,
     last: Option<Reading>,
     sums: Reading,
     /// The most that `sums.shared_drops` has exceeded the router's own count.
@@ -27,8 +26,8 @@ struct Reading {
 impl DeviceCounters {
     /// With `kernel_sees_frames`, `rx_dropped` also counts what the kernel had no use for, and is left out.
     pub fn follow(&mut self, quirks: Quirks, kernel_sees_frames: bool) {
-        self.rx_dropped = if kernel_sees_frames { RxDropped::Unused } else { quirks.rx_dropped };
-        self.private_drops = quirks.private_drops;
+        let rx_dropped = if kernel_sees_frames { RxDropped::Unused } else { quirks.rx_dropped };
+        self.quirks = Quirks { rx_dropped, ..quirks };
         self.last = None;
     }
 
@@ -38,19 +37,22 @@ impl DeviceCounters {
         if !interface.is_up {
             return;
         }
-        let private_drops = self.private_drops.map(|name| syscalls::driver_statistic(&interface.name, name));
+        let private_drops =
+            self.quirks.private_drops.map(|name| syscalls::driver_statistic(&interface.name, name));
         if let Ok(private_drops) = private_drops.unwrap_or(Ok(0)) {
             self.add(interface.received, private_drops, counted_by_router);
         }
     }
 
     fn add(&mut self, counts: ReceiveCounts, private_drops: u64, counted_by_router: u64) {
-        let dropped_if = |kind| if self.rx_dropped == kind { counts.dropped } else { 0 };
+        let dropped_if = |kind| if self.quirks.rx_dropped == kind { counts.dropped } else { 0 };
+        // Those that were too long come back among the private drops.
+        let wrong_lengths = if self.quirks.counts_runts { counts.length_errors } else { 0 };
         let now = Reading {
             packets: counts.packets,
             // On igb and igc the first includes the second.
             drops: counts.fifo_errors.max(counts.missed_errors)
-                + counts.errors
+                + counts.errors.saturating_sub(wrong_lengths)
                 + dropped_if(RxDropped::BeforeXdp)
                 + private_drops,
             shared_drops: dropped_if(RxDropped::BeforeAndInXdp),
