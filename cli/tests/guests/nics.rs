@@ -242,13 +242,18 @@ fn a_restart_after_kill_forwards(rig: &mut Rig) -> Result<()> {
 fn a_flood_during_a_pause_is_accounted_for(rig: &mut Rig) -> Result<()> {
     start(rig, PLAIN, "zero-copy")?;
     rig.guest.run("kill -STOP $router")?;
-    send(rig, 0, 10_000, 200)?;
-    std::thread::sleep(Duration::from_secs(2));
-    rig.guest.run("kill -CONT $router")?;
-    crate::support::eventually("the flood was over", || {
-        let port = rig.status()?.remove("eth1").unwrap().statistics;
-        Ok(port.sent + port.unintended_loss >= 10_000)
-    })?;
+    // Slowly enough for the driver, until it has no buffers left.
+    for _ in 0..60 {
+        send(rig, 0, 100, 200)?;
+        std::thread::sleep(Duration::from_millis(25));
+    }
+    rig.guest.run("kill -CONT $router; sleep 3")?;
+    if rig.nic.is_igb() {
+        // QEMU's model keeps no count of what it had no buffer for.
+        let taken = rig.guest.run("cat /sys/class/net/eth0/statistics/rx_packets")?.trim().parse::<u64>()?;
+        ensure!(taken < 6000, "the ring never ran dry");
+        rig.excuse_sent(0, 6000 - taken);
+    }
     check_frames(rig, 1500)?;
     print!("[{} lost] ", rig.stop()?.ports["eth1"].unintended_loss);
     Ok(())
@@ -306,11 +311,15 @@ fn frames_caught_by_a_lost_carrier_are_not_sent_later(rig: &mut Rig) -> Result<(
         std::thread::sleep(Duration::from_millis(50));
     }
     rig.guest.tell_qemu("set_link eth1 off")?;
-    await_port(rig, false, 400)?;
+    rig.await_message("bound again")?;
     rig.guest.tell_qemu("set_link eth1 on")?;
-    await_port(rig, true, 400)?;
-    check_frames(rig, 1500)?;
-    rig.stop().map(drop)
+    rig.await_carriers()?;
+    rig.guest.run("sleep 1")?;
+    ensure!(rig.received(1)? == 0, "stale frames were sent");
+    // The driver reports those in the NIC's ring as sent when it discards them.
+    let port = rig.status()?.remove("eth1").unwrap().statistics;
+    ensure!(port.sent <= 256 && port.sent + port.unintended_loss == 400, "{port:?}");
+    check_frames(rig, 1500)
 }
 
 fn a_ring_that_grows_is_reported_and_forwards(rig: &mut Rig) -> Result<()> {
@@ -337,6 +346,8 @@ fn frames_above_the_mtu_are_not_cut(rig: &mut Rig) -> Result<()> {
     for bytes in [3072, 3073, 4000, 9014] {
         send(rig, 0, 1, bytes)?;
     }
+    // QEMU's model keeps no count of what was too long.
+    rig.excuse_sent(0, 4);
     check_frames(rig, 1500)?;
     stop_without_loss(rig)
 }

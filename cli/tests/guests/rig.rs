@@ -5,7 +5,7 @@
 //! ```
 
 use std::collections::BTreeMap;
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd};
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -19,6 +19,7 @@ use crate::image::Image;
 use crate::support::{NARROWS, run_in};
 
 pub const PORTS: [&str; 2] = ["eth0", "eth1"];
+pub const DISCARD_PORT: u16 = 9;
 const PATIENCE: Duration = Duration::from_secs(40);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -94,6 +95,8 @@ pub struct Rig {
     pub hosts: [Namespace; 2],
     pub nic: Nic,
     pub is_routed: bool,
+    /// These keep the hosts from answering test frames with ICMP errors.
+    _sinks: Vec<UdpSocket>,
     /// What each host's tap had sent and received when the router started.
     counts_at_start: [TapCounts; 2],
 }
@@ -120,7 +123,9 @@ impl Rig {
             run_in(host, "ethtool -K wire tx off")?;
             run_in(host, &format!("ip address add {}/16 dev wire", host_address(side)))?;
         }
-        Self { guest, hosts, nic, is_routed: false, counts_at_start: Default::default() }.bring_up()
+        let sink = |side: usize| hosts[side].run(|| UdpSocket::bind((host_address(side), DISCARD_PORT)));
+        let _sinks = vec![sink(0)?, sink(1)?];
+        Self { guest, hosts, nic, is_routed: false, _sinks, counts_at_start: Default::default() }.bring_up()
     }
 
     /// Undoes what a case has changed. Loading the driver again makes the NICs new.
@@ -212,7 +217,9 @@ impl Rig {
     /// What helps to explain a failure.
     pub fn evidence(&mut self) -> String {
         let counters = "for port in eth0 eth1; do echo $port $(ethtool -S $port | grep -v ': 0$'); done";
-        let outcome = self.guest.attempt(&format!("cat /log; {counters}; dmesg | tail -8"));
+        let outcome = self
+            .guest
+            .attempt(&format!("cat /log; narrows ctl --control /socket stats; {counters}; dmesg | tail -8"));
         outcome.map_or_else(|error| error.to_string(), |(_, output)| output)
     }
 
@@ -240,6 +247,16 @@ impl Rig {
         let complaints = self.guest.attempt("dmesg | grep -E 'WARNING:|BUG:|Oops|Unit Hang'")?.1;
         ensure!(complaints.is_empty(), "the guest's kernel complained: {complaints}");
         Ok(summary)
+    }
+
+    /// Leaves out of [`stop`](Self::stop)'s sums what a host sent, and the emulated NIC dropped without a trace.
+    pub fn excuse_sent(&mut self, side: usize, frames: u64) {
+        self.counts_at_start[side].sent += frames;
+    }
+
+    /// What a host has received since the router started.
+    pub fn received(&self, side: usize) -> Result<u64> {
+        Ok(self.tap_counts()?[side].received - self.counts_at_start[side].received)
     }
 
     /// What the hosts sent was offered to a link or lost, and what the links sent reached the hosts.

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use etherparse::{IpEcn, NetHeaders, PacketBuilder, PacketHeaders, TransportHeader};
 use narrows_testbed::net::RawSocket;
 
-use crate::rig::{Rig, host_address, host_mac, port_mac};
+use crate::rig::{DISCARD_PORT, Rig, host_address, host_mac, port_mac};
 use crate::support::{iperf_server, run_in};
 
 const ETHERNET_HEADER_BYTES: usize = 14;
@@ -25,7 +25,7 @@ fn frame(from: usize, macs: [[u8; 6]; 2], ttl: u8, frame_bytes: usize) -> Vec<u8
     let mut frame = Vec::new();
     PacketBuilder::ethernet2(macs[0], macs[1])
         .ipv4(host_address(from).octets(), host_address(1 - from).octets(), ttl)
-        .udp(10_000 + frame_bytes as u16, 9)
+        .udp(10_000 + frame_bytes as u16, DISCARD_PORT)
         .write(&mut frame, &payload)
         .unwrap();
     frame
@@ -45,20 +45,13 @@ fn frame_as_delivered(rig: &Rig, from: usize, frame_bytes: usize) -> Vec<u8> {
 
 /// Sends frames from a host, without waiting for them.
 pub fn send(rig: &Rig, from: usize, count: usize, frame_bytes: usize) -> Result<()> {
-    let _sink = sink(rig, 1 - from)?;
     let (sender, frame) =
         (RawSocket::sender(&rig.hosts[from], "wire")?, frame_as_sent(rig, from, frame_bytes));
     Ok((0..count).try_for_each(|_| sender.send(&frame))?)
 }
 
-/// Keeps a host from answering the frames with ICMP errors.
-fn sink(rig: &Rig, side: usize) -> Result<std::net::UdpSocket> {
-    Ok(rig.hosts[side].run(|| std::net::UdpSocket::bind((host_address(side), 9)))?)
-}
-
 /// Sends `frames` from a host, and gives as many as then reach the other, shortest first.
 pub fn exchange(rig: &Rig, from: usize, frames: &[Vec<u8>]) -> Result<Vec<Vec<u8>>> {
-    let _sink = sink(rig, 1 - from)?;
     let listener = RawSocket::listener(&rig.hosts[1 - from], "wire", Duration::from_secs(5))?;
     let sender = RawSocket::sender(&rig.hosts[from], "wire")?;
     let (mut received, mut buffer) = (Vec::new(), [0; 16_384]);

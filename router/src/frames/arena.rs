@@ -55,8 +55,9 @@ impl Arena {
             options.huge(Some(HUGE_PAGE_BYTES.ilog2() as u8));
         }
         let mapping = MmapRaw::from(options.map_anon()?);
-        // Both only save time. A fork would have to copy every pinned page.
-        let _ = [Advice::HugePage, Advice::DontFork].map(|advice| mapping.advise(advice));
+        // These only save time. A fork would have to copy every pinned page, and a page fault would stall a worker.
+        let _ =
+            [Advice::HugePage, Advice::DontFork, Advice::PopulateWrite].map(|advice| mapping.advise(advice));
         Ok(Self { mapping, geometry })
     }
 

@@ -188,6 +188,7 @@ impl<'arena> Port<'arena> {
             queues: device.queues,
             fill_frames: (fill_frames / device.queues as usize).max(1),
             busy_poll: self.wanted.busy_poll,
+            polls_to_wake: Nic::of(&self.interface).quirks.wakes_only_sender,
             zero_copy: self.tries_zero_copy(device.zero_copy_ring_frames.is_some())?,
             may_merge: self.may_see_merged_segments(),
         };

@@ -21,6 +21,8 @@ pub(crate) struct Quirks {
     pub needs_spare_channels: bool,
     /// It has zero-copy only on kernels that say what drivers offer.
     pub gained_zero_copy_late: bool,
+    /// In Linux 6.18 its wake-up can miss the receiving half, which then never takes more frames.
+    pub wakes_only_sender: bool,
     pub rx_dropped: RxDropped,
     /// Its errors include frames under 60 bytes. No wire carries those, and QEMU's model counts them yet keeps them.
     pub counts_runts: bool,
@@ -41,7 +43,12 @@ impl Quirks {
                 ..none
             },
             "i40e" | "ice" | "mlx5_core" => Self { rx_dropped: RxDropped::BeforeXdp, ..none },
-            "igb" => Self { largest_xdp_mtu: Some(3046), gained_zero_copy_late: true, ..intel_gigabit },
+            "igb" => Self {
+                largest_xdp_mtu: Some(3046),
+                gained_zero_copy_late: true,
+                wakes_only_sender: true,
+                ..intel_gigabit
+            },
             "igc" => Self { largest_xdp_mtu: Some(1500), hides_mtu_limit: true, ..intel_gigabit },
             "ixgbe" => {
                 Self { largest_xdp_mtu: Some(3050), private_drops: Some("rx_no_dma_resources"), ..none }

@@ -10,11 +10,11 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use nix::errno::Errno;
-use nix::sys::socket::{MsgFlags, getsockopt, send, sockopt};
+use nix::sys::socket::{MsgFlags, getsockopt, send, setsockopt, sockopt};
 
 use crate::frames::{Frame, Geometry, Loans, Pool};
 use crate::interface::Interface;
-use crate::port::{BATCH, Bound, Receiver, Remains, Transmitter, Unsent};
+use crate::port::{BATCH, Bound, Receiver, Remains, TRANSMIT_RING, Transmitter, Unsent};
 use crate::syscalls::get_option;
 use ring::{ReceiveRing, Received};
 
@@ -37,6 +37,10 @@ pub(crate) fn bind<'arena>(
 ) -> io::Result<Bound<'arena>> {
     let ring = ReceiveRing::open(interface.index, slots, slot_bytes(geometry))?;
     let (socket, for_counting) = (ring.socket().try_clone_to_owned()?, ring.socket().try_clone_to_owned()?);
+    // A NIC holds frames against this until it has sent them. Without privileges, the host's limit applies.
+    let send_buffer_bytes = TRANSMIT_RING * slot_bytes(geometry);
+    setsockopt(&socket, sockopt::SndBufForce, &send_buffer_bytes)
+        .or_else(|_| setsockopt(&socket, sockopt::SndBuf, &send_buffer_bytes))?;
     let receiver = SocketReceiver { ring, lost: Arc::default() };
     let lost = Arc::clone(&receiver.lost);
     let drop_meter = Box::new(move || {

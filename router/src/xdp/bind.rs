@@ -20,6 +20,8 @@ pub(crate) struct Binding {
     /// For each queue.
     pub fill_frames: usize,
     pub busy_poll: bool,
+    /// Whether a wake-up runs the driver itself, instead of asking for an interrupt.
+    pub polls_to_wake: bool,
     pub zero_copy: bool,
     /// Whether packets may be longer than the MTU, and so than a chunk.
     pub may_merge: bool,
@@ -58,6 +60,7 @@ pub(crate) fn bind<'arena>(
         zero_copy: binding.zero_copy,
         chains: interface.is_jumbo() || binding.may_merge,
         busy_poll: binding.busy_poll,
+        polls_to_wake: binding.polls_to_wake && binding.zero_copy,
     };
     let outcome = binder.bind(request, binding.queues);
     if request.chains && !interface.is_jumbo() && matches!(outcome, Err(BindError::Refused(Errno::EINVAL))) {
@@ -119,6 +122,8 @@ impl<'arena> Binder<'_, 'arena> {
         }
         if request.busy_poll {
             socket.prefer_busy_poll().map_err(|error| self.failure(error))?;
+        } else if request.polls_to_wake {
+            socket.poll_to_wake();
         }
         let (rings, completion) = socket.into_receive_rings(request).map_err(|error| self.failure(error))?;
         let mut receiver = XdpReceiver::new(rings, request, self.depot.region);

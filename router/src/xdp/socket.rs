@@ -39,6 +39,7 @@ pub(super) struct Request {
     /// Whether a frame may span several chunks.
     pub chains: bool,
     pub busy_poll: bool,
+    pub polls_to_wake: bool,
 }
 
 pub(super) type CompletionRing = Ring<u64>;
@@ -64,8 +65,15 @@ pub(crate) fn kernel_bytes(geometry: Geometry, queues: u32, fill_frames: usize) 
     const PAGE_BYTES: usize = 4096;
     let slot_bytes = size_of::<libc::xdp_desc>() + size_of::<u64>();
     let ring_bytes = (fill_frames.next_power_of_two() + TRANSMIT_RING) * slot_bytes;
-    let queue_bytes = geometry.chunks() * BYTES_PER_CHUNK + ring_bytes;
+    let table_bytes = allocated_bytes(geometry.chunks() * BYTES_PER_CHUNK);
+    let free_list_bytes = allocated_bytes(geometry.chunks() * size_of::<usize>());
+    let queue_bytes = table_bytes + free_list_bytes + ring_bytes;
     queues as usize * queue_bytes + geometry.bytes() / PAGE_BYTES * BYTES_PER_PAGE
+}
+
+/// `kvmalloc` rounds up to a power of two, or else to huge pages.
+fn allocated_bytes(bytes: usize) -> usize {
+    bytes.next_power_of_two().min(bytes.next_multiple_of(2 << 20))
 }
 
 /// Frames dropped so far for want of a buffer or of room in the ring, or for being too long.
@@ -93,6 +101,12 @@ impl Socket {
         [(SO_PREFER_BUSY_POLL, 1), (libc::SO_BUSY_POLL, BUSY_POLL_US), (SO_BUSY_POLL_BUDGET, BATCH as i32)]
             .iter()
             .try_for_each(|(option, value)| set_option(self.0.as_fd(), libc::SOL_SOCKET, *option, value))
+    }
+
+    /// Makes each `recv` run the driver's receiving half once. Interrupts stay on.
+    pub fn poll_to_wake(&self) {
+        // A kernel built without busy polling is left with the driver's own wake-up.
+        let _ = set_option(self.0.as_fd(), libc::SOL_SOCKET, libc::SO_BUSY_POLL, &BUSY_POLL_US);
     }
 
     /// The receive ring has room for every frame that is lent, because Intel's drivers mishandle a full one.
