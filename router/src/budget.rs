@@ -87,24 +87,6 @@ impl Budget {
         Self::new(config, config.ports.0.iter().map(device).collect())
     }
 
-    /// Where the frames of zero-copy would not fit, the ports that are allowed to copy do so, with a warning.
-    pub fn zero_copy_if_it_fits(
-        config: &RouterConfig,
-        mut devices: Vec<Device>,
-    ) -> Result<(Self, Option<String>), SettingError> {
-        let shortage = match Self::new(config, devices.clone()) {
-            Ok(budget) => return Ok((budget, None)),
-            Err(shortage) => shortage,
-        };
-        for ((name, _), device) in config.ports.0.iter().zip(&mut devices) {
-            if config.zero_copy_of(name) != ZeroCopy::Required {
-                device.zero_copy_ring_frames = None;
-            }
-        }
-        let warning = format!("ports copy, because zero-copy needs more memory ({shortage})");
-        Ok((Self::new(config, devices)?, Some(warning)))
-    }
-
     /// `config` has its defaults filled in, and `devices` has one for each port.
     pub fn new(config: &RouterConfig, devices: Vec<Device>) -> Result<Self, SettingError> {
         let (needs, layout) = (Need::of_each(config), Layout::of(config));
@@ -318,20 +300,6 @@ mod tests {
         let mixed = budget(Device { zero_copy_ring_frames: Some(4096), ..copying });
         assert_eq!(mixed.geometry().chunk_bytes, 4096);
         assert!(mixed.fill_frames[1] / 8 > 4096 + BATCH && mixed.fill_frames[0] / 8 < 4096);
-    }
-
-    #[test]
-    fn a_memory_that_suits_only_small_chunks_makes_ports_copy_unless_they_may_not() {
-        let nic = Device { driver: Driver::Xdp, mtu: 1500, queues: 1, zero_copy_ring_frames: Some(256) };
-        // Two fill rings alone are 4096 frames, or 16 MB of whole pages.
-        let settings = "memory: 14MB\nports: { a: { rate: 1mbit }, b: { rate: 1mbit } }";
-        let (budget, warning) = Budget::zero_copy_if_it_fits(&config(settings), vec![nic; 2]).unwrap();
-        assert_eq!(budget.geometry().chunk_bytes, 2048);
-        assert!(budget.devices.iter().all(|device| device.zero_copy_ring_frames.is_none()));
-        assert!(warning.unwrap().contains("memory: must be at least"));
-
-        let required = RouterConfig { zero_copy: ZeroCopy::Required, ..config(settings) };
-        assert!(Budget::zero_copy_if_it_fits(&required, vec![nic; 2]).is_err());
     }
 
     #[test]

@@ -48,8 +48,8 @@ pub enum RouterError {
     )]
     MtuTooLargeForXdp { name: String, mtu: u32, most: u32 },
     #[error(
-        "the driver of `{name}` runs XDP only with half its channels spare; run `ethtool -L {} combined {most}`",
-        shell_word(name)
+        "the driver of `{name}` runs XDP only with half its channels spare; {}",
+        fewer_channels(name, *most)
     )]
     NoSpareChannels { name: String, most: u32 },
     #[error("`{name}` cannot be zero-copy: {reason}; to let it copy, set `zero_copy: auto`")]
@@ -137,5 +137,12 @@ pub(crate) fn shell_word(name: &str) -> String {
         name.to_owned()
     } else {
         format!("'{}'", name.replace('\'', r"'\''"))
+    }
+}
+
+fn fewer_channels(name: &str, most: u32) -> String {
+    match most {
+        0 => "it has only one, so set `xdp: generic`".to_owned(),
+        _ => format!("run `ethtool -L {} combined {most}`", shell_word(name)),
     }
 }

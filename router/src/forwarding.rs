@@ -5,12 +5,10 @@ use std::sync::mpsc::{Receiver, Sender, SyncSender};
 use std::thread::{self, Scope, ScopedJoinHandle};
 use std::time::{Duration, Instant};
 
-use narrows_aqm::units::Size;
-
 use crate::budget::Budget;
 use crate::control::{Command, Control, Watch};
-use crate::frames::{Arena, Depot, RELEASE_PATIENCE};
-use crate::host_memory::{check_budget, kernel_share_warning};
+use crate::frames::{Arena, Depot, NIC_RELEASE_PATIENCE, RELEASE_PATIENCE};
+use crate::host_memory::{affordable_budget, kernel_share_warning};
 use crate::interface::Interface;
 use crate::keeper::{self, Keeper, Port};
 use crate::layout::Layout;
@@ -21,9 +19,6 @@ use crate::shared::{PortState, Shared, SharedProbability};
 use crate::statistics::Tally;
 use crate::worker::{self, Egress, Seat, WiredLink};
 use crate::{Capture, Cores, Options, PacketLog, RouterConfig, RouterError, Setup, Stopped, doctor};
-
-/// A NIC's driver may reset it for each queue that is freed.
-const NIC_RELEASE_PATIENCE: Duration = Duration::from_secs(10);
 
 /// What the caller gets once frames are being forwarded.
 pub(crate) struct Started {
@@ -69,10 +64,8 @@ impl Forwarding {
             interfaces.into_iter().map(|interface| Port::take_over(interface, config, has_long_frames));
         let (mut ports, counters): (Vec<_>, Vec<_>) = taken.collect::<Result<_, _>>()?;
         let devices = ports.iter().map(Port::device).collect::<Result<_, _>>()?;
-        let (budget, memory_warning) = Budget::zero_copy_if_it_fits(config, devices)?;
+        let (budget, memory_warning) = affordable_budget(config, devices)?;
         let memory = budget.memory();
-        // Huge pages are not among the memory that is free.
-        check_budget(config, &budget, if config.huge_pages { memory } else { Size::default() })?;
         arena =
             Arena::new(budget.geometry(), config.huge_pages).map_err(|error| match config.huge_pages {
                 true => RouterError::NoHugePages { memory },

@@ -27,7 +27,7 @@ const ZERO_COPY_CASES: &[Case] = cases![
     a_flood_during_a_pause_is_accounted_for,
     each_port_can_step_round_its_driver,
 ];
-const VIRTIO_CASES: &[Case] = cases![short_frames_are_padded];
+const VIRTIO_CASES: &[Case] = cases![short_frames_are_padded, the_devices_own_drops_are_counted];
 const IGB_CASES: &[Case] = cases![
     a_nic_that_stops_sending_is_reported,
     a_ring_that_grows_is_reported_and_forwards,
@@ -177,17 +177,20 @@ fn a_long_ring_forwards_and_idles_quietly(rig: &mut Rig) -> Result<()> {
 
 fn a_large_mtu_works_or_is_refused_with_its_cure(rig: &mut Rig) -> Result<()> {
     // Round the 3 kB that Intel's drivers make of a chunk, the most for one chunk, and a jumbo MTU.
-    for mtu in [3000, 3100, 3498, 9000] {
+    let zero_copy = Some("zero-copy");
+    let modes = match rig.nic.is_igb() {
+        true => [zero_copy, None, None, None],
+        false => [zero_copy, zero_copy, zero_copy, Some("copy mode")],
+    };
+    for (mtu, mode) in [3000, 3100, 3498, 9000].into_iter().zip(modes) {
         rig.set_mtu(mtu)?;
-        match rig.start(PLAIN) {
-            Ok(messages) => print!("[MTU {mtu}: {}] ", messages.lines().next().unwrap_or_default()),
-            Err(_) => {
-                let messages = rig.messages()?;
-                ensure!(messages.contains(&format!("MTU of {mtu}")), "{messages}");
-                ensure!(messages.contains("`driver: packet`"), "{messages}");
-                print!("[MTU {mtu}: refused] ");
-                rig.start(&format!("driver: packet, {PLAIN}"))?;
-            }
+        if let Some(copying) = mode {
+            start(rig, PLAIN, copying)?;
+            ensure!(rig.messages()?.contains("keep its far end's MTU") == rig.nic.is_igb());
+        } else {
+            let messages = refusal(rig, PLAIN)?;
+            ensure!(messages.contains(&format!("MTU of {mtu}")) && messages.contains("`driver: packet`"));
+            rig.start(&format!("driver: packet, {PLAIN}"))?;
         }
         check_frames(rig, mtu)?;
         stop_without_loss(rig)?;
@@ -290,6 +293,22 @@ fn short_frames_are_padded(rig: &mut Rig) -> Result<()> {
     stop_without_loss(rig)
 }
 
+/// In copy mode the driver drops a frame that is above the MTU and spans several of its buffers, before XDP.
+fn the_devices_own_drops_are_counted(rig: &mut Rig) -> Result<()> {
+    rig.set_hosts_mtu(9000)?;
+    start(rig, &format!("zero_copy: false, {PLAIN}"), "copy mode")?;
+    send(rig, 0, 5, 9014)?;
+    rig.await_message("`eth0` dropped frames before the router saw them")?;
+    check_frames(rig, 1500)?;
+    ensure!(rig.stop()?.ports["eth1"].unintended_loss == 5);
+    // In zero-copy too.
+    start(rig, PLAIN, "zero-copy")?;
+    send(rig, 0, 5, 9014)?;
+    check_frames(rig, 1500)?;
+    ensure!(rig.stop()?.ports["eth1"].unintended_loss == 5);
+    Ok(())
+}
+
 /// Writes one of an igb's registers, behind its driver's back.
 fn write_register(rig: &mut Rig, port: &str, offset: u32, value: u32) -> Result<()> {
     let base = format!("$(awk 'NR == 1 {{ print $1 }}' /sys/class/net/{port}/device/resource)");
@@ -325,7 +344,7 @@ fn frames_caught_by_a_lost_carrier_are_not_sent_later(rig: &mut Rig) -> Result<(
 fn a_ring_that_grows_is_reported_and_forwards(rig: &mut Rig) -> Result<()> {
     start(rig, PLAIN, "zero-copy")?;
     rig.guest.run("ethtool -G eth1 rx 4096")?;
-    rig.await_message("the rings of `eth1` have grown to 4096 entries")?;
+    rig.await_message("`eth1` now has rings of 4096 entries")?;
     await_port(rig, true, 0)?;
     check_frames(rig, 1500)?;
     rig.stop().map(drop)

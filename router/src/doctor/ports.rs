@@ -128,6 +128,9 @@ pub(crate) fn warnings_at_start(
                 obstacle.map(|obstacle| format!("the slower generic XDP is used, because {obstacle}")),
             );
         }
+        if setup.xdp == Some(XdpMode::Native) {
+            warnings.extend(Nic::of(port).long_frames_warning());
+        }
         if setup.xdp != Some(XdpMode::Native) && (setup.xdp.is_some() || port.is_hardware()) {
             warnings.extend(merging(port, offloads));
         }

@@ -10,4 +10,4 @@ mod unreturned;
 pub(crate) use arena::{Arena, Frame, Geometry, Loans, Region};
 pub(crate) use notes::Notes;
 pub(crate) use pool::{Depot, Pool};
-pub(crate) use unreturned::{QueueId, RELEASE_PATIENCE, Unreturned};
+pub(crate) use unreturned::{NIC_RELEASE_PATIENCE, QueueId, RELEASE_PATIENCE, Unreturned};

@@ -6,6 +6,8 @@ use super::{Depot, Loans};
 
 /// The kernel frees sockets and programs a little after they are closed, or after their process has died.
 pub(crate) const RELEASE_PATIENCE: Duration = Duration::from_millis(1500);
+/// A NIC's driver may reset it for each queue that is freed.
+pub(crate) const NIC_RELEASE_PATIENCE: Duration = Duration::from_secs(10);
 
 /// The queue that a socket was bound to.
 #[derive(Clone, Copy, PartialEq)]
@@ -45,10 +47,12 @@ impl<'arena> Unreturned<'arena> {
         }
     }
 
-    /// Frees the rest: those of queues that are gone, or of a device that was renamed and lives on.
-    pub fn recall_all(&mut self, depot: &Depot<'arena>) {
-        for closed in self.0.drain(..) {
-            std::thread::sleep(RELEASE_PATIENCE.saturating_sub(closed.at.elapsed()));
+    /// Frees the rest in time: those of queues that are gone, or of a device that was renamed and lives on.
+    pub fn recall_expired(&mut self, depot: &Depot<'arena>) {
+        let is_free = |closed: &mut Closed| {
+            closed.zero_copy_queue.is_none() || closed.at.elapsed() >= NIC_RELEASE_PATIENCE
+        };
+        for closed in self.0.extract_if(.., is_free) {
             // SAFETY: the socket is closed, and the kernel has been given the time to free its queue.
             unsafe { closed.loans.recall() }.for_each(|frame| depot.put(frame));
         }

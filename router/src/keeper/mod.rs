@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use nix::errno::Errno;
 
 use crate::budget::{Budget, Device};
-use crate::frames::{Depot, RELEASE_PATIENCE};
+use crate::frames::{Depot, NIC_RELEASE_PATIENCE, RELEASE_PATIENCE};
 use crate::host_memory::check_budget;
 use crate::interface::Interface;
 use crate::netlink::Events;
@@ -185,10 +185,14 @@ impl<'a, 'arena> Keeper<'a, 'arena> {
     fn tend_all(&mut self) -> Duration {
         let mut patience = CHECK_INTERVAL;
         for number in 0..self.ports.len() {
+            let port = &mut self.ports[number];
+            port.unreturned.recall_expired(&self.depot);
+            let release_patience =
+                if port.interface.is_hardware() { NIC_RELEASE_PATIENCE } else { RELEASE_PATIENCE };
             match self.tend(number) {
                 Ok(()) => {}
                 Err(RouterError::Stopped) => self.was_cut_short = true,
-                Err(RouterError::QueueBusy { .. }) if self.unbound_at.elapsed() < RELEASE_PATIENCE => {
+                Err(RouterError::QueueBusy { .. }) if self.unbound_at.elapsed() < release_patience => {
                     patience = RETRY_INTERVAL
                 }
                 Err(error) => self.say(number, error.to_string()),

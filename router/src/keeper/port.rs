@@ -11,6 +11,7 @@ use crate::budget::Device;
 use crate::frames::{Depot, QueueId, Unreturned};
 use crate::interface::Interface;
 use crate::nic::{self, DeviceCounters, Nic};
+use crate::packet::TAGGED_HEADER_BYTES;
 use crate::port::Bound;
 use crate::shared::PortState;
 use crate::xdp::{self, BindError, Counters, MOST_QUEUES, Program};
@@ -48,8 +49,9 @@ pub(crate) struct Binding {
     interface_index: u32,
     queues: u32,
     is_zero_copy: bool,
-    /// In zero-copy, the frames that each of the NIC's rings is known to hold.
-    nic_ring_frames: Option<usize>,
+    /// For each queue.
+    fill_frames: usize,
+    has_warned_of_rings: bool,
 }
 
 impl Binding {
@@ -167,12 +169,13 @@ impl<'arena> Port<'arena> {
             None => packet_socket::bind(&self.interface, fill_frames, depot.region.geometry())
                 .map_err(RouterError::system(format!("open a packet socket on `{}`", self.interface.name)))?,
         };
-        self.unreturned.recall_all(depot);
+        self.unreturned.recall_expired(depot);
         self.binding = Some(Binding {
             interface_index: self.interface.index,
             queues: device.queues,
             is_zero_copy: bound.is_zero_copy,
-            nic_ring_frames: device.zero_copy_ring_frames.filter(|_| bound.is_zero_copy),
+            fill_frames: fill_frames / device.queues as usize,
+            has_warned_of_rings: false,
         });
         self.health = None;
         Ok(bound)
@@ -184,11 +187,13 @@ impl<'arena> Port<'arena> {
         fill_frames: usize,
         depot: &Depot<'arena>,
     ) -> Result<Bound<'arena>, RouterError> {
+        let quirks = Nic::of(&self.interface).quirks;
         let binding = xdp::Binding {
             queues: device.queues,
             fill_frames: (fill_frames / device.queues as usize).max(1),
             busy_poll: self.wanted.busy_poll,
-            polls_to_wake: Nic::of(&self.interface).quirks.wakes_only_sender,
+            polls_to_wake: quirks.wakes_only_sender,
+            longest_header_bytes: quirks.longest_header_bytes.unwrap_or(TAGGED_HEADER_BYTES as u32),
             zero_copy: self.tries_zero_copy(device.zero_copy_ring_frames.is_some())?,
             may_merge: self.may_see_merged_segments(),
         };
@@ -230,7 +235,7 @@ impl<'arena> Port<'arena> {
         state.collect_drops()?;
         let by_program = state.counters.as_ref().map(Counters::read).transpose()?;
         let (unserved, passed) = by_program.map_or((0, 0), |counts| (counts.unserved, counts.passed));
-        self.device_counters.update(&self.interface, unserved + state.lost_at_sockets.load(Relaxed));
+        self.device_counters.update(&self.interface, unserved, state.lost_at_sockets.load(Relaxed));
         state.lost_in_device.store(self.device_counters.dropped(), Relaxed);
         if self.binding.is_none() || !self.interface.has_carrier {
             self.health = None;
@@ -250,18 +255,18 @@ impl<'arena> Port<'arena> {
         Ok(news.chain(ring_warning).collect())
     }
 
-    /// Once for each time that the NIC's rings grow past what the frames were sized for.
+    /// Once, when the NIC has gained queues or longer rings than its frames can fill.
     fn ring_warning(&mut self) -> Option<String> {
-        let known_frames = self.binding.as_mut()?.nic_ring_frames.as_mut()?;
-        let frames = nic::ring_frames(&self.interface);
-        if frames <= *known_frames {
-            return None;
-        }
-        *known_frames = frames;
-        Some(format!(
-            "warning: the rings of `{}` have grown to {frames} entries; restart the router to give them more frames",
-            self.interface.name
-        ))
+        let binding =
+            self.binding.as_mut().filter(|binding| binding.is_zero_copy && !binding.has_warned_of_rings)?;
+        let ring_frames = nic::ring_frames(&self.interface);
+        binding.has_warned_of_rings = ring_frames > binding.fill_frames;
+        binding.has_warned_of_rings.then(|| {
+            format!(
+                "warning: `{}` now has rings of {ring_frames} entries, and only {} frames for each; restart the router",
+                self.interface.name, binding.fill_frames
+            )
+        })
     }
 
     pub fn describe(&self) -> PortSetup {

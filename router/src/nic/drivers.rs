@@ -7,8 +7,10 @@ pub(crate) enum RxDropped {
     #[default]
     Unused,
     BeforeXdp,
-    /// It also has those that the XDP program dropped, or could not give to a socket.
+    /// It also has those that the XDP program dropped.
     BeforeAndInXdp,
+    /// It has those too that a socket had no room for.
+    UpToSockets,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -23,6 +25,10 @@ pub(crate) struct Quirks {
     pub gained_zero_copy_late: bool,
     /// In Linux 6.18 its wake-up can miss the receiving half, which then never takes more frames.
     pub wakes_only_sender: bool,
+    /// Above this MTU, its NIC takes frames of any length, and XDP gets the long ones in pieces.
+    pub largest_enforced_mtu: Option<u32>,
+    /// For a driver that cannot send a full frame with two VLAN tags in zero-copy.
+    pub longest_header_bytes: Option<u32>,
     pub rx_dropped: RxDropped,
     /// Its errors include frames under 60 bytes. No wire carries those, and QEMU's model counts them yet keeps them.
     pub counts_runts: bool,
@@ -42,20 +48,22 @@ impl Quirks {
                 rx_dropped: RxDropped::BeforeAndInXdp,
                 ..none
             },
-            "i40e" | "ice" | "mlx5_core" => Self { rx_dropped: RxDropped::BeforeXdp, ..none },
+            "i40e" => Self { rx_dropped: RxDropped::BeforeXdp, ..none },
+            // Its own count, unlike the kernel's of the same name, has only the device's drops.
+            "ice" => Self { private_drops: Some("rx_dropped"), ..none },
+            "mlx5_core" => Self { longest_header_bytes: Some(18), rx_dropped: RxDropped::BeforeXdp, ..none },
             "igb" => Self {
                 largest_xdp_mtu: Some(3046),
                 gained_zero_copy_late: true,
                 wakes_only_sender: true,
+                largest_enforced_mtu: Some(1510),
                 ..intel_gigabit
             },
             "igc" => Self { largest_xdp_mtu: Some(1500), hides_mtu_limit: true, ..intel_gigabit },
             "ixgbe" => {
                 Self { largest_xdp_mtu: Some(3050), private_drops: Some("rx_no_dma_resources"), ..none }
             }
-            "virtio_net" => {
-                Self { gained_zero_copy_late: true, rx_dropped: RxDropped::BeforeAndInXdp, ..none }
-            }
+            "virtio_net" => Self { gained_zero_copy_late: true, rx_dropped: RxDropped::UpToSockets, ..none },
             _ => none,
         }
     }

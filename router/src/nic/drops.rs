@@ -31,8 +31,8 @@ impl DeviceCounters {
         self.last = None;
     }
 
-    /// `counted_by_router` is the total that XDP and the sockets have dropped, read after `interface` was.
-    pub fn update(&mut self, interface: &Interface, counted_by_router: u64) {
+    /// The totals that the XDP program and the sockets have dropped are read after `interface` was.
+    pub fn update(&mut self, interface: &Interface, dropped_by_program: u64, dropped_by_sockets: u64) {
         // Some drivers report zeros while they are down.
         if !interface.is_up {
             return;
@@ -40,11 +40,12 @@ impl DeviceCounters {
         let private_drops =
             self.quirks.private_drops.map(|name| syscalls::driver_statistic(&interface.name, name));
         if let Ok(private_drops) = private_drops.unwrap_or(Ok(0)) {
-            self.add(interface.received, private_drops, counted_by_router);
+            self.add(interface.received, private_drops, dropped_by_program, dropped_by_sockets);
         }
     }
 
-    fn add(&mut self, counts: ReceiveCounts, private_drops: u64, counted_by_router: u64) {
+    fn add(&mut self, counts: ReceiveCounts, private_drops: u64, by_program: u64, by_sockets: u64) {
+        let counts_sockets = self.quirks.rx_dropped == RxDropped::UpToSockets;
         let dropped_if = |kind| if self.quirks.rx_dropped == kind { counts.dropped } else { 0 };
         // Those that were too long come back among the private drops.
         let wrong_lengths = if self.quirks.counts_runts { counts.length_errors } else { 0 };
@@ -55,8 +56,8 @@ impl DeviceCounters {
                 + counts.errors.saturating_sub(wrong_lengths)
                 + dropped_if(RxDropped::BeforeXdp)
                 + private_drops,
-            shared_drops: dropped_if(RxDropped::BeforeAndInXdp),
-            counted_by_router,
+            shared_drops: dropped_if(RxDropped::BeforeAndInXdp) + dropped_if(RxDropped::UpToSockets),
+            counted_by_router: by_program + if counts_sockets { by_sockets } else { 0 },
         };
         let before = self.last.replace(now).unwrap_or(now);
         let sums = &mut self.sums;
@@ -83,13 +84,14 @@ impl DeviceCounters {
 mod tests {
     use super::*;
 
-    /// Each reading is `dropped`, `fifo_errors`, `missed_errors`, and the router's own count.
+    /// Each reading is `dropped`, `fifo_errors`, `missed_errors`, and the sockets' own count.
     fn dropped(driver: &str, kernel_sees_frames: bool, readings: &[[u64; 4]]) -> u64 {
         let mut counters = DeviceCounters::default();
         counters.follow(Quirks::of(driver), kernel_sees_frames);
         for &[dropped, fifo_errors, missed_errors, by_router] in readings {
             counters.add(
                 ReceiveCounts { dropped, fifo_errors, missed_errors, ..Default::default() },
+                0,
                 0,
                 by_router,
             );
@@ -100,14 +102,15 @@ mod tests {
     #[test]
     fn each_drop_is_counted_once() {
         assert_eq!(dropped("igb", false, &[[0, 100, 100, 0], [9, 130, 110, 0]]), 30);
-        assert_eq!(dropped("ice", false, &[[5, 0, 0, 0], [25, 0, 0, 7]]), 20);
+        assert_eq!(dropped("i40e", false, &[[5, 0, 0, 0], [25, 0, 0, 7]]), 20);
         assert_eq!(dropped("virtio_net", false, &[[5, 0, 0, 1], [25, 0, 0, 8]]), 13);
+        assert_eq!(dropped("ena", false, &[[5, 0, 0, 1], [25, 0, 0, 8]]), 20);
         assert_eq!(dropped("veth", false, &[[5, 0, 0, 0], [25, 0, 0, 0]]), 0);
     }
 
     #[test]
     fn neither_the_kernels_drops_nor_a_reset_is_a_loss() {
-        assert_eq!(dropped("ice", true, &[[5, 0, 0, 0], [25, 0, 0, 0]]), 0);
+        assert_eq!(dropped("i40e", true, &[[5, 0, 0, 0], [25, 0, 0, 0]]), 0);
         assert_eq!(dropped("i40e", false, &[[0, 0, 50, 0], [0, 0, 0, 0], [0, 0, 4, 0]]), 4);
     }
 }

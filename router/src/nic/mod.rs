@@ -48,6 +48,16 @@ impl<'a> Nic<'a> {
         lacks_channels.then_some(RouterError::NoSpareChannels { name, most })
     }
 
+    /// For an MTU at which the NIC no longer keeps longer frames out.
+    pub fn long_frames_warning(&self) -> Option<String> {
+        let Interface { name, mtu, .. } = self.interface;
+        let most = self.quirks.largest_enforced_mtu.filter(|most| mtu > most)?;
+        Some(format!(
+            "above an MTU of {most}, `{name}` gives XDP a frame of over 3072 bytes in pieces, and the last is forwarded \
+             as garbage; keep its far end's MTU at {mtu} or less"
+        ))
+    }
+
     /// Why it cannot be zero-copy, where that is known without trying.
     pub fn zero_copy_obstacle(&self) -> Option<&'static str> {
         let may_offer = match self.features {

@@ -23,6 +23,8 @@ pub(crate) struct Binding {
     /// Whether a wake-up runs the driver itself, instead of asking for an interrupt.
     pub polls_to_wake: bool,
     pub zero_copy: bool,
+    /// In zero-copy, how far a frame that is sent may exceed the MTU.
+    pub longest_header_bytes: u32,
     /// Whether packets may be longer than the MTU, and so than a chunk.
     pub may_merge: bool,
 }
@@ -59,6 +61,7 @@ pub(crate) fn bind<'arena>(
         fill_frames: binding.fill_frames,
         zero_copy: binding.zero_copy,
         chains: interface.is_jumbo() || binding.may_merge,
+        longest_frame_bytes: interface.mtu + binding.longest_header_bytes,
         busy_poll: binding.busy_poll,
         polls_to_wake: binding.polls_to_wake && binding.zero_copy,
     };
@@ -112,7 +115,7 @@ impl<'arena> Binder<'_, 'arena> {
         let rings = rings.map_err(|error| self.failure(error))?;
         socket::bind(&rings.socket, 0, request, Some(self.receivers[0].socket()))
             .map_err(|errno| self.refusal(errno))?;
-        Ok(XdpTransmitter::new(rings, request, self.depot.region, self.interface.mtu))
+        Ok(XdpTransmitter::new(rings, request, self.depot.region))
     }
 
     fn bind_receiver(&mut self, queue: u32, request: Request) -> Result<socket::CompletionRing, BindError> {

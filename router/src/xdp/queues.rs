@@ -10,7 +10,6 @@ use nix::sys::socket::{MsgFlags, recv, send};
 
 use super::socket::{ReceiveRings, Request, TransmitRings};
 use crate::frames::{Depot, Frame, Geometry, Loans, Notes, Pool, Region};
-use crate::packet::TAGGED_HEADER_BYTES;
 use crate::port::{BATCH, Receiver, Remains, TRANSMIT_RING, Transmitter, Unsent};
 
 /// A driver that asks for frames, when there are no new ones, is woken once in this many rounds. Amazon's asks
@@ -60,7 +59,7 @@ impl<'arena> XdpReceiver<'arena> {
 
     /// Frees the frames of a socket that could not be bound.
     pub fn unstock(self, depot: &Depot<'arena>) {
-        // SAFETY: the socket closes here, and a bind that fails leaves its device with nothing.
+        // SAFETY: the socket closes here, and a bind that fails destroys the pool that its driver took frames from.
         unsafe { self.into_loans().recall() }.for_each(|frame| depot.put(frame));
     }
 
@@ -126,7 +125,7 @@ pub(super) struct XdpTransmitter<'arena> {
 }
 
 impl<'arena> XdpTransmitter<'arena> {
-    pub fn new(rings: TransmitRings, request: Request, region: Region<'arena>, mtu: u32) -> Self {
+    pub fn new(rings: TransmitRings, request: Request, region: Region<'arena>) -> Self {
         let Geometry { chunk_bytes, jumbo_frames, .. } = region.geometry();
         let takes_jumbo = jumbo_frames > 0 && request.chains;
         let most_chunks = if takes_jumbo { Geometry::JUMBO_CHUNKS } else { 1 };
@@ -134,7 +133,7 @@ impl<'arena> XdpTransmitter<'arena> {
         let longest_bytes = (chunk_bytes * most_chunks) as u32;
         let lengths = match request.zero_copy {
             // Above its MTU, mlx5 would complete a frame without sending it.
-            true => SHORTEST_FRAME_BYTES..=longest_bytes.min(mtu + TAGGED_HEADER_BYTES as u32),
+            true => SHORTEST_FRAME_BYTES..=longest_bytes.min(request.longest_frame_bytes),
             false => 1..=longest_bytes,
         };
         Self {

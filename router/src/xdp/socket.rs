@@ -38,6 +38,8 @@ pub(super) struct Request {
     pub zero_copy: bool,
     /// Whether a frame may span several chunks.
     pub chains: bool,
+    /// That a zero-copy driver will send.
+    pub longest_frame_bytes: u32,
     pub busy_poll: bool,
     pub polls_to_wake: bool,
 }
