@@ -18,9 +18,9 @@ pub fn check(file: &Path) -> anyhow::Result<()> {
         crate::stability::warn(&crate::stability::of_router(&config));
         let settings = yaml::to_string(&config)?;
         let (least, most) = config.host_memory()?.into_inner();
-        let zero_copy = if most == least { String::new() } else { format!(", or {most} in zero-copy") };
+        let zero_copy = if most <= least { String::new() } else { format!(", or {most} in zero-copy") };
         return print(format_args!(
-            "{settings}# Frames will take {least} at a standard MTU and one queue a port{zero_copy}.\n"
+            "{settings}# Frames and the kernel will take {least}, at a standard MTU and one queue a port{zero_copy}.\n"
         ));
     }
     let plan = match [Lab::check, Simulator::check]

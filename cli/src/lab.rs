@@ -22,6 +22,9 @@ pub fn announce(lab: &Lab) {
         (_, true) => {
             note("no privileges, so using a user namespace and packet sockets, which are slower than AF_XDP")
         }
-        (_, false) => note("AF_XDP is not permitted here, so using packet sockets, which are slower"),
+        (_, false) => note(format_args!(
+            "using packet sockets, which are slower, because AF_XDP is not permitted here: {}",
+            lab.xdp_obstacle().unwrap_or_default()
+        )),
     }
 }

@@ -67,9 +67,11 @@ pub fn queue_table<'a>(links: impl Iterator<Item = (String, &'a Statistics)>) ->
 pub fn warn(stopped: &Stopped) {
     for (name, port) in &stopped.summary.ports {
         if port.unintended_loss > 0 {
+            let (packets, were) =
+                if port.unintended_loss == 1 { ("packet", "was") } else { ("packets", "were") };
             let or_from = if port.bypassed.is_some() { "or from " } else { "" };
             note(format_args!(
-                "warning: {} packets for {or_from}`{name}` were lost unasked. A port or its far end was down, frames were too long for \
+                "warning: {} {packets} for {or_from}`{name}` {were} lost unasked. A port or its far end was down, frames were too long for \
                  a port, the router could not keep up, or it ran out of frames (raise `memory`)",
                 port.unintended_loss
             ));

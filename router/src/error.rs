@@ -58,8 +58,8 @@ pub enum RouterError {
     NoBusyPoll,
     #[error(
         "the kernel would take {kernel_memory} to keep track of {memory} of frames, once for each receive queue; \
-         `{name}` has {queues}, so use fewer with `ethtool -L {} combined 4` (on a veth, `rx 4 tx 4` at both ends)",
-        shell_word(name)
+         `{name}` has {queues}, so {}",
+        fewer_queues(name)
     )]
     QueuesTakeTooMuchMemory { name: String, queues: u32, memory: Size, kernel_memory: Size },
     #[error(
@@ -145,4 +145,9 @@ fn fewer_channels(name: &str, most: u32) -> String {
         0 => "it has only one, so set `xdp: generic`".to_owned(),
         _ => format!("run `ethtool -L {} combined {most}`", shell_word(name)),
     }
+}
+
+/// The cure for a port that has many receive queues.
+pub(crate) fn fewer_queues(name: &str) -> String {
+    format!("run `ethtool -L {} combined 4` (on a veth, `rx 4 tx 4` at both ends)", shell_word(name))
 }

@@ -3,7 +3,7 @@
 use narrows_aqm::units::Size;
 
 use crate::budget::{Budget, Device};
-use crate::error::shell_word;
+use crate::error::fewer_queues;
 use crate::{RouterConfig, RouterError, ZeroCopy};
 
 /// The kernel's share grows as the queues times the frames. It may pass this only if the frames take more.
@@ -48,8 +48,8 @@ pub(crate) fn kernel_share_warning(config: &RouterConfig, budget: &Budget) -> Op
     (budget.kernel_memory() > budget.memory()).then(|| {
         format!(
             "the kernel keeps track of every frame once for each receive queue, and `{name}` has {queues}; \
-             fewer would save memory (`ethtool -L {}`)",
-            shell_word(&name)
+             to save memory, {}, and likewise for the other ports",
+            fewer_queues(&name)
         )
     })
 }

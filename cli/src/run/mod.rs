@@ -167,8 +167,9 @@ fn announce(setup: &Setup) {
     setup.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
     let memory = Size::from_bytes(setup.memory.bytes() + setup.kernel_memory.bytes());
     note(format_args!(
-        "forwarding on cores {:?}, with {memory} for frames, of which the kernel's share is {}",
+        "forwarding on cores {:?}, with {memory} of memory: {} for frames, and {} for the kernel",
         setup.cores.workers(),
+        setup.memory,
         setup.kernel_memory
     ));
     tell_systemd(NotifyState::Ready);

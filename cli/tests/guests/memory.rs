@@ -47,7 +47,7 @@ fn megabytes(text: &str) -> Result<f64> {
 }
 
 fn reported_mb(messages: &str) -> Result<f64> {
-    let (before, _) = messages.split_once(" for frames").context("no figure")?;
+    let (before, _) = messages.split_once(" of memory").context("no figure")?;
     megabytes(before.rsplit_once("with ").context("no figure")?.1)
 }
 

@@ -13,6 +13,7 @@ crate::tests![
     each_port_has_its_own_driver,
     zero_copy_on_a_veth_is_refused_with_its_cure,
     a_port_that_hears_nothing_is_reported,
+    a_lost_carrier_is_reported,
     queues_that_would_take_gigabytes_are_refused_with_their_cure,
 ];
 
@@ -32,7 +33,7 @@ fn each_port_has_its_own_driver() -> Result<()> {
         send_stream(&network.left, &network.right, Dumbbell::RIGHT_ADDRESS.into())?;
         send_stream(&network.right, &network.left, Dumbbell::LEFT_ADDRESS.into())?;
 
-        ctl(&router, "set left delay=1ms")?;
+        ctl(&router, "set left delay=1ms driver=packet")?;
         let refusal = ctl(&router, "set right zero_copy=false").unwrap_err().to_string();
         assert!(refusal.contains("ports.right.zero_copy: cannot change"), "{refusal}");
         assert!(router.stop()?.summary.ports.values().all(|port| port.unintended_loss == 0));
@@ -68,6 +69,16 @@ fn a_port_that_hears_nothing_is_reported() -> Result<()> {
     router.await_message("`left` receives again")?;
     assert!(!router.stop()?.messages.contains("`right` receives"));
     Ok(())
+}
+
+fn a_lost_carrier_is_reported() -> Result<()> {
+    let network = Dumbbell::new(1500)?;
+    let mut router = start(&network, PLAIN)?;
+    run_in(&network.right, "ip link set wire down")?;
+    router.await_message("`right` has lost its carrier")?;
+    run_in(&network.right, "ip link set wire up")?;
+    router.await_message("`right` has its carrier")?;
+    ping(&network).map(drop)
 }
 
 fn queues_that_would_take_gigabytes_are_refused_with_their_cure() -> Result<()> {

@@ -110,6 +110,7 @@ fn a_queue_added_later_is_bound() -> Result<()> {
 
     run_in(&network.middle, "ethtool -L left rx 4")?;
     run_in(&network.left, "ethtool -L wire tx 4")?;
+    router.await_message("with more queues, the router takes")?;
     router.await_message("4 queues")?;
     assert_eq!(carry(&network, &interleaved_flows(200)?)?.len(), 200);
     eventually("the new queues were used", || Ok(busy_queues(&network)? >= 3))

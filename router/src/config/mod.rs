@@ -265,9 +265,14 @@ impl RouterConfig {
         let [old_names, new_names] = [self, &new].map(|config| config.ports.0.iter().map(|(name, _)| name));
         SettingError::unless(old_names.eq(new_names), "ports", format!("the interfaces {RULE}"))?;
         for (name, _) in &self.ports.0 {
-            let (old, new) = (self.options_of(name), new.options_of(name));
-            SettingError::unless(old.driver == new.driver, "driver", RULE)
-                .and(SettingError::unless(old.zero_copy == new.zero_copy, "zero_copy", RULE))
+            // A change to the router's own setting is named below.
+            let (old_own, new_own) = (self.options_of(name), new.options_of(name));
+            let keeps_driver =
+                old_own.driver == new_own.driver || self.driver_of(name) == new.driver_of(name);
+            let keeps_zero_copy =
+                old_own.zero_copy == new_own.zero_copy || self.zero_copy_of(name) == new.zero_copy_of(name);
+            SettingError::unless(keeps_driver, "driver", RULE)
+                .and(SettingError::unless(keeps_zero_copy, "zero_copy", RULE))
                 .map_err(|error| error.under(name).under("ports"))?;
         }
         let [before, after] =

@@ -2,7 +2,7 @@
 
 use super::Level::{Fine, Note, Problem, Warning};
 use super::{Finding, kernel_version, sysctl};
-use crate::error::shell_word;
+use crate::error::{fewer_queues, shell_word};
 use crate::interface::Interface;
 use crate::nic::{self, Nic};
 use crate::syscalls::{self, Offloads};
@@ -29,7 +29,8 @@ pub(super) fn examine(port: &Interface, all: &[Interface], named: &[Interface]) 
         queues => add(
             Note,
             Some(format!(
-                "each of its {queues} receive queues takes memory and polling; run `ethtool -L {word} combined 4`"
+                "each of its {queues} receive queues takes memory and polling; {}",
+                fewer_queues(name)
             )),
         ),
     }
@@ -87,6 +88,10 @@ fn xdp_modes(port: &Interface, offloads: Offloads) -> Vec<Finding> {
                 port.is_hardware().then(|| Finding::new(Note, format!("it cannot be zero-copy: {reason}")));
             [copying].into_iter().chain(why).collect()
         }
+        (Some(false), _) if port.is_veth() && port.has_carrier => {
+            let text = "its peer sends on more queues than it receives on, which XDP refuses; run `ethtool -L PEER tx 1`";
+            vec![Finding::new(Problem, text)]
+        }
         (Some(false), _) => {
             let slower = format!(
                 "driver {driver} offers no native XDP, so the slower generic mode is used; for speed, use another NIC"
@@ -133,6 +138,13 @@ pub(crate) fn warnings_at_start(
         }
         if setup.xdp != Some(XdpMode::Native) && (setup.xdp.is_some() || port.is_hardware()) {
             warnings.extend(merging(port, offloads));
+        }
+        if setup.xdp.is_none() && port.is_veth() && !port.receives_single_segments() {
+            warnings.push(format!(
+                "a packet socket loses the segments that the peer of `{}` merges; run \
+                 `ip link set PEER gso_max_segs 1` there, unless its TSO and GSO are off",
+                port.name
+            ));
         }
         warnings.extend(stripping(port, offloads).filter(|_| setup.xdp.is_some()));
     }

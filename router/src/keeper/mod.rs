@@ -213,6 +213,7 @@ impl<'a, 'arena> Keeper<'a, 'arena> {
             self.say(number, format!("`{name}` was removed; it will be bound again when it returns"));
         }
         let Some(found) = found else { return Ok(()) };
+        self.report_carrier(number, &found);
         self.update(number, found)?;
         for news in self.ports[number].examine(state)? {
             let _ = self.events.try_send(news);
@@ -241,12 +242,27 @@ impl<'a, 'arena> Keeper<'a, 'arena> {
         self.rebind(number, queues)
     }
 
+    /// A port that goes down, or is made again, has a message of its own.
+    fn report_carrier(&self, number: usize, found: &Interface) {
+        let (port, name) = (&self.ports[number], &found.name);
+        if !found.is_up || port.binding.is_none() || found.has_carrier == port.interface.has_carrier {
+            return;
+        }
+        let _ = self.events.try_send(match found.has_carrier {
+            true => format!("`{name}` has its carrier"),
+            false => {
+                format!("`{name}` has lost its carrier; what is to leave by it is lost until that returns")
+            }
+        });
+    }
+
     fn rebind(&mut self, number: usize, queues: u32) -> Result<(), RouterError> {
         if queues > self.budget.devices[number].queues {
             // If the host cannot spare more, the queues that are bound stay so.
             let mut grown = self.budget.clone();
             grown.devices[number].queues = queues;
             check_budget(self.config, &grown, self.budget.host_memory())?;
+            self.say(number, format!("with more queues, the router takes {} of memory", grown.host_memory()));
             self.budget = grown;
         }
         self.unbind(number)?;

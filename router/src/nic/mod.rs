@@ -60,6 +60,9 @@ impl<'a> Nic<'a> {
 
     /// Why it cannot be zero-copy, where that is known without trying.
     pub fn zero_copy_obstacle(&self) -> Option<&'static str> {
+        if self.interface.is_veth() || self.interface.is_tap() {
+            return Some("veths and taps only copy");
+        }
         let may_offer = match self.features {
             Some(features) => features.zero_copy,
             None => self.interface.is_hardware() && !self.quirks.gained_zero_copy_late,

@@ -110,6 +110,11 @@ impl Lab {
         if self.xdp_obstacle.is_none() { Driver::Xdp } else { Driver::Packet }
     }
 
+    /// Why it cannot use AF_XDP, with the cure.
+    pub fn xdp_obstacle(&self) -> Option<&str> {
+        self.xdp_obstacle.as_deref()
+    }
+
     /// Whether it had to enter a user namespace.
     pub fn is_rootless(&self) -> bool {
         !self.privileges.can_make_networks()
