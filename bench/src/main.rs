@@ -37,8 +37,8 @@ struct Arguments {
     /// How long `soak` lasts
     #[arg(long, default_value = "10min")]
     soak_for: narrows_aqm::units::Span,
-    /// What `instructions` runs under callgrind: a law, the packets held and the flows
-    #[arg(long, hide = true, num_args = 3)]
+    /// What `instructions` runs under callgrind: a law, the packets held, the flows, and the packets to send
+    #[arg(long, hide = true, num_args = 4)]
     workload: Vec<String>,
 }
 
@@ -80,8 +80,8 @@ enum Benchmark {
 
 fn main() -> anyhow::Result<ExitCode> {
     let Arguments { benchmarks, narrows, rounds, soak_for, workload } = Arguments::parse();
-    if let [kind, held, flows] = &workload[..] {
-        pipeline::Workload::new(kind, held.parse()?, flows.parse()?)?.run(pipeline::COUNTED_PACKETS);
+    if let [kind, held, flows, packets] = &workload[..] {
+        pipeline::Workload::new(kind, held.parse()?, flows.parse()?)?.run(packets.parse()?);
         return Ok(ExitCode::SUCCESS);
     }
     let chosen = if benchmarks.is_empty() { Benchmark::value_variants() } else { &benchmarks };

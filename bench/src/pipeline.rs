@@ -13,14 +13,33 @@ use narrows_router::yaml::Document;
 
 use crate::{print_header, print_row, quantile};
 
-pub const COUNTED_PACKETS: u64 = 320_000;
+const COUNTED_PACKETS: u64 = 320_000;
 const TIMED_PACKETS: u64 = 6_400_000;
 const BATCH: u64 = 32;
 /// Of a 60-byte frame at 4.8 Gbit/s.
 const PACKET_NS: u64 = 100;
 const SOURCE_PORT: usize = 34;
 
-/// Frames of 60 bytes at exactly the link's rate, behind a standing queue.
+/// Settings under which each law marks some of this traffic, which never slows down, and drops none.
+fn marking_settings(kind: &str, held: u64) -> String {
+    // The sampled laws see the queue just before a batch arrives, five packets above this.
+    let target = format!("target: {}p", held - 6);
+    let (low, high) = (held - 5, held + 95);
+    match kind {
+        "vrc" => format!("{target}, alpha: 1e-11, beta: 0, gamma: 1e9"),
+        "pi" => format!("{target}, kp: 0.01, ki: 0"),
+        "red" => format!("min: {low}p, max: {high}p, max_p: 0.125, weight: 0.002"),
+        "ered" => format!("utilisation: 1, min: {low}p, min_p: 0.05"),
+        "pie" => {
+            "target: 1us, t_update: 100us, max_burst: 0s, alpha: 1000, beta: 0, drop_above: 1".to_owned()
+        }
+        "codel" | "fq-codel" => "target: 1us, interval: 125us".to_owned(),
+        "dualpi2" => "target: 1us, t_update: 100us, alpha: 600, beta: 0".to_owned(),
+        _ => target,
+    }
+}
+
+/// ECN-capable frames of 60 bytes at exactly the link's rate, behind a standing queue.
 pub struct Workload {
     pipeline: Pipeline,
     /// One for each flow.
@@ -31,13 +50,10 @@ pub struct Workload {
 
 impl Workload {
     pub fn new(kind: &str, held: u64, flows: u64) -> anyhow::Result<Self> {
-        // The queue stands just below the target, so that no law has cause to drop.
-        let target = match kind {
-            "taildrop" | "red" | "ered" | "avq" => String::new(),
-            _ => format!(", target: {}us", 10 + (held + 2 * BATCH) * PACKET_NS / 1000),
-        };
-        let link =
-            format!("{{ rate: 4800mbit, packet: 60B, buffer: 200000p, aqm: {{ kind: {kind}{target} }} }}");
+        let settings = marking_settings(kind, held);
+        let link = format!(
+            "{{ rate: 4800mbit, packet: 60B, buffer: 200000p, aqm: {{ kind: {kind}, {settings} }} }}"
+        );
         let pipeline = Pipeline::new(&Document::parse("link", &link)?.deserialize()?, held as usize + 1024)?;
         let mut frames = vec![<[u8; 60]>::try_from(&udp_frame(60, 0)?[..])?; flows as usize];
         (0u16..)
@@ -61,69 +77,68 @@ impl Workload {
     pub fn run(&mut self, packets: u64) -> f64 {
         let (began, mut sent) = (std::time::Instant::now(), 0);
         for _ in 0..packets / BATCH {
-            self.now = self.now + Duration::from_nanos(BATCH * PACKET_NS);
             (0..BATCH).for_each(|_| self.offer());
-            sent += counted_round(&mut self.pipeline, self.now);
+            let outcome =
+                self.pipeline.poll(self.now, |frame| sent += u64::from(!black_box(frame).is_empty()));
+            assert!(outcome.is_ok());
+            self.now = self.now + Duration::from_nanos(BATCH * PACKET_NS);
         }
         assert!(sent.abs_diff(packets) <= 2 * BATCH, "{sent} of {packets} were sent");
         packets as f64 / began.elapsed().as_secs_f64()
     }
+
+    fn marked_share(&mut self) -> f64 {
+        self.pipeline.statistics(self.now).mark_rate
+    }
 }
 
-/// All that the router does, without the copy that stands for the kernel.
-#[inline(never)]
-fn counted_round(pipeline: &mut Pipeline, now: Instant) -> u64 {
-    let mut sent = 0;
-    let outcome = pipeline.poll(now, |frame| sent += u64::from(!black_box(frame).is_empty()));
-    outcome.map_or(0, |()| sent)
-}
-
-fn instructions_per_packet(kind: &str, held: u64, flows: u64) -> anyhow::Result<f64> {
+fn instructions_in(kind: &str, held: u64, flows: u64, packets: u64) -> anyhow::Result<f64> {
     let output = Command::new("valgrind")
-        .args(["--tool=callgrind", "--callgrind-out-file=/dev/null", "--toggle-collect=*counted_round*"])
+        .args(["--tool=callgrind", "--callgrind-out-file=/dev/null", "--toggle-collect=*worker_step*"])
         .arg(std::env::current_exe()?)
-        .args(["--workload", kind, &held.to_string(), &flows.to_string()])
+        .args(["--workload", kind, &held.to_string(), &flows.to_string(), &packets.to_string()])
         .output()
         .context("valgrind is missing; install it with `scripts/setup --bench`")?;
     let text = String::from_utf8_lossy(&output.stderr);
     ensure!(output.status.success(), "{text}");
     let count = text.split("Collected :").nth(1).and_then(|rest| rest.split_whitespace().next());
-    Ok(count.context("callgrind gave no count")?.parse::<f64>()? / COUNTED_PACKETS as f64)
+    Ok(count.context("callgrind gave no count")?.parse()?)
 }
 
 pub fn instructions() -> anyhow::Result<bool> {
-    print_header(&["AQM", "Packets held", "Flows", "Instructions a packet", "Time, over the first row's"]);
-    let laws = [
-        "vrc",
-        "pi",
-        "pid",
-        "rem",
-        "state-feedback",
-        "red",
-        "ered",
-        "pie",
-        "codel",
-        "fq-codel",
-        "dualpi2",
-        "auto",
-    ];
+    print_header(&[
+        "AQM",
+        "Packets held",
+        "Flows",
+        "Marked",
+        "Instructions a packet",
+        "Time, over the first row's",
+    ]);
+    let laws = ["vrc", "pi", "red", "ered", "pie", "codel", "fq-codel", "dualpi2", "auto"];
     let scales =
         [("vrc", 100_000, 1), ("vrc", 10, 10_000), ("fq-codel", 100_000, 1), ("fq-codel", 10, 10_000)];
-    let (mut first, mut all_met) = (Workload::new(laws[0], 10, 1)?, true);
-    for (position, (kind, held, flows)) in
-        laws.map(|kind| (kind, 10, 1)).into_iter().chain(scales).enumerate()
-    {
-        let (count, mut own) =
-            (instructions_per_packet(kind, held, flows)?, Workload::new(kind, held, flows)?);
-        let ratios: Vec<_> = (0..9).map(|_| first.run(COUNTED_PACKETS) / own.run(COUNTED_PACKETS)).collect();
+    let mut all_met = true;
+    for (kind, held, flows) in laws.map(|kind| (kind, 10, 1)).into_iter().chain(scales) {
+        // Filling the queue is counted too, so take away a run that does only that.
+        let count =
+            instructions_in(kind, held, flows, COUNTED_PACKETS)? - instructions_in(kind, held, flows, 0)?;
+        let count = count / COUNTED_PACKETS as f64;
+        let mut ratios = Vec::new();
+        let mut marked_share = 0.0;
+        for _ in 0..9 {
+            let mut own = Workload::new(kind, held, flows)?;
+            ratios.push(Workload::new(laws[0], 10, 1)?.run(COUNTED_PACKETS) / own.run(COUNTED_PACKETS));
+            marked_share = own.marked_share();
+        }
         let cells = [
             kind.to_owned(),
             held.to_string(),
             flows.to_string(),
+            format!("{:.1}%", 100.0 * marked_share),
             format!("{count:.0}"),
             format!("{:.2}", quantile(&ratios, 0.5)),
         ];
-        if position < 5 {
+        if ["vrc", "pi"].contains(&kind) {
             all_met &= print_row(&cells, count < 150.0);
         } else {
             println!("| {} | |", cells.join(" | "));

@@ -1,101 +1,93 @@
-//! The router's packet path on a port in memory and in virtual time, for tests and benchmarks.
+//! The worker's own loop, between two ports in memory and in virtual time, for tests and benchmarks.
+
+use std::sync::Arc;
 
 use narrows_aqm::{ControlLoop, Instant, LinkConfig, SettingError};
 use self_cell::{MutBorrow, self_cell};
 
-use crate::frames::{Arena, Depot, Frame, Geometry, Pool};
-use crate::port::BATCH;
+use crate::frames::{Arena, Depot, Geometry};
+use crate::layout::Layout;
+use crate::port::{BATCH, TRANSMIT_RING};
 use crate::recording::Taps;
-use crate::shared::PortState;
+use crate::shared::{PortState, Shared, SharedProbability};
 use crate::statistics::{Meter, Tally};
-use crate::worker::{Egress, Intake};
-use crate::{RouterError, Statistics};
+use crate::worker::{self, Egress, Intake, WiredLink, Worker};
+use crate::xdp::{MemoryPort, Wire};
+use crate::{Mode, Poll, RouterError, Statistics};
 
 const CHUNK_BYTES: usize = 2048;
+const INGRESS: usize = 0;
+const EGRESS: usize = 1;
 
 /// What holds frames.
-struct Path<'arena> {
-    pool: Pool<'arena>,
-    arrived: Vec<Frame<'arena>>,
-    batch: Vec<Frame<'arena>>,
-    egress: Egress<'arena>,
+struct Bridge<'arena> {
+    worker: Worker<'arena>,
+    /// By port.
+    wires: Vec<Wire<'arena>>,
 }
 
 self_cell!(
-    struct PathInArena {
+    struct BridgeInArena {
         owner: MutBorrow<Arena>,
         #[not_covariant]
-        dependent: Path,
+        dependent: Bridge,
     }
 );
 
-/// One direction of the router, with its control loop run in line.
+/// A bridge with traffic in one direction, and its control loop run in line.
 pub struct Pipeline {
-    path: PathInArena,
-    intake: Intake,
-    port: [PortState; 1],
+    bridge: BridgeInArena,
     meter: Meter,
     control: Option<ControlLoop>,
+    probability: SharedProbability,
     next_sample: Instant,
 }
 
 impl Pipeline {
     /// A pipeline whose link may hold `link_frames` frames.
     pub fn new(config: &LinkConfig, link_frames: usize) -> Result<Self, SettingError> {
-        let frames = link_frames + BATCH;
-        let arena = Arena::new(Geometry { chunk_bytes: CHUNK_BYTES, frames, jumbo_frames: 0 }, false)
-            .map_err(|error| SettingError::new("memory", error.to_string()))?;
+        let fill_frames = [link_frames + BATCH, BATCH];
+        let frames = fill_frames.iter().sum::<usize>() + link_frames + TRANSMIT_RING;
+        let geometry = Geometry { chunk_bytes: CHUNK_BYTES, frames, jumbo_frames: 0 };
+        let arena = Arena::new(geometry, false).map_err(no_memory)?;
+        let probability = SharedProbability::default();
         let mut control = None;
-        let path = PathInArena::try_new(MutBorrow::new(arena), |arena| {
-            let link;
-            (link, control) = config.build(1)?;
-            Ok(Path {
-                pool: Depot::new(arena.borrow_mut()).sole_pool(),
-                arrived: Vec::with_capacity(frames),
-                batch: Vec::with_capacity(BATCH),
-                egress: Egress::new(link, link_frames, Taps::default()),
-            })
+        let bridge = BridgeInArena::try_new(MutBorrow::new(arena), |arena| {
+            let (reverse, _) = LinkConfig::default().build(1)?;
+            let (forward, law) = config.build(1)?;
+            control = law;
+            let links = [(reverse, 0), (forward, link_frames)].map(|(link, frames)| WiredLink {
+                egress: Egress::new(link, frames, Taps::default()),
+                probability: probability.clone(),
+                tally: triple_buffer::triple_buffer(&Tally::default()).0,
+            });
+            Bridge::new(&Depot::new(arena.borrow_mut()), links.into(), fill_frames)
         })?;
-        let (intake, port) = (Intake::new(0, Some(0), false), Default::default());
-        Ok(Self { path, intake, port, meter: Meter::new(), control, next_sample: Instant::ZERO })
+        Ok(Self { bridge, meter: Meter::new(), control, probability, next_sample: Instant::ZERO })
     }
 
     /// Copies a frame to the receive ring, as the kernel would. False if it does not fit a free frame.
     #[inline]
     pub fn offer(&mut self, bytes: &[u8]) -> bool {
-        self.path.with_dependent_mut(|_, path| {
-            path.pool.copy(bytes).map(|frame| path.arrived.push(frame)).is_some()
-        })
+        self.bridge.with_dependent_mut(|_, bridge| bridge.wires[INGRESS].deliver(bytes))
     }
 
-    /// Runs one round of the worker at `now`, and shows each frame that left to `on_sent`.
+    /// Runs the worker at `now` until it has read what was offered, and shows each frame that left to `on_sent`.
     #[inline]
     pub fn poll(&mut self, now: Instant, mut on_sent: impl FnMut(&[u8])) -> Result<(), RouterError> {
-        self.path.with_dependent_mut(|_, Path { pool, arrived, batch, egress }| {
+        self.bridge.with_dependent_mut(|_, Bridge { worker, wires }| {
             if let Some(control) = self.control.as_mut().filter(|_| self.next_sample <= now) {
-                let link = egress.tally(now, pool).link;
-                egress.set_probability(control.sample(&link));
+                self.probability.set(control.sample(&worker.tally(EGRESS, now).link));
                 self.next_sample = now + control.period();
             }
-            if arrived.len() <= BATCH {
-                batch.append(arrived);
-            } else {
-                batch.extend(arrived.drain(..BATCH));
+            loop {
+                worker_step(worker, now);
+                wires[EGRESS].collect(&mut on_sent);
+                if !wires[INGRESS].has_unread() {
+                    return Ok(());
+                }
             }
-            self.intake.sort(
-                batch,
-                &self.port,
-                pool,
-                #[inline(always)]
-                |_, frame, pool| egress.admit(now, frame, pool),
-            );
-            egress.release(now, BATCH, pool);
-            for frame in egress.staged.drain(..) {
-                on_sent(frame.bytes());
-                pool.put(frame);
-            }
-        });
-        Ok(())
+        })
     }
 
     /// Leaves everything before `now` out of the statistics.
@@ -111,9 +103,49 @@ impl Pipeline {
     }
 
     fn collect(&mut self, now: Instant) -> Tally {
-        self.path.with_dependent_mut(|_, Path { pool, egress, .. }| {
-            self.meter.absorb(&mut egress.timings);
-            egress.tally(now, pool)
+        self.bridge.with_dependent_mut(|_, Bridge { worker, .. }| {
+            self.meter.absorb(worker.timings(EGRESS));
+            let mut tally = worker.tally(EGRESS, now);
+            // The wire has taken them all, though the worker has yet to look.
+            tally.unsent.pending = 0;
+            tally
         })
     }
+}
+
+impl<'arena> Bridge<'arena> {
+    fn new(
+        depot: &Depot<'arena>,
+        links: Vec<WiredLink<'arena>>,
+        fill_frames: [usize; 2],
+    ) -> Result<Self, SettingError> {
+        let layout = Layout { mode: Mode::Bridge, ports: 2, workers: 1 };
+        let states = [PortState::default(), PortState::default()];
+        let shared = Arc::new(Shared::new(layout, states.into()).map_err(no_memory)?);
+        let (mut workers, _) = worker::hire(&shared, depot, links);
+        let mut worker = workers.remove(0);
+        let mut wires = Vec::new();
+        for (number, frames) in fill_frames.into_iter().enumerate() {
+            let port = MemoryPort::new(frames, depot).map_err(no_memory)?;
+            worker.connect(number, port.transmitter);
+            worker.add_queue(
+                number,
+                0,
+                Intake::new(number, Some(layout.partner(number)), false),
+                port.receiver,
+            );
+            wires.push(port.wire);
+        }
+        Ok(Self { worker, wires })
+    }
+}
+
+/// All that the worker does, and nothing that stands for the kernel. The benchmark counts it by this name.
+#[inline(never)]
+fn worker_step(worker: &mut Worker, now: Instant) {
+    worker.step(|| now, Poll::Spin);
+}
+
+fn no_memory(error: impl ToString) -> SettingError {
+    SettingError::new("memory", error.to_string())
 }

@@ -123,6 +123,16 @@ impl<'arena> Region<'arena> {
         padded
     }
 
+    /// Reaches into a frame as the kernel would.
+    ///
+    /// # Safety
+    /// The bytes lie in a frame that is on loan to the caller.
+    #[inline]
+    pub unsafe fn with_lent_bytes(&self, offset: u64, len_bytes: usize, access: impl FnOnce(&mut [u8])) {
+        // SAFETY: no other handle to a lent frame exists, and this one ends here.
+        access(unsafe { self.frame(offset as usize, len_bytes) }.bytes_mut());
+    }
+
     #[inline]
     fn offset_of(&self, frame: &Frame) -> usize {
         frame.start.addr().get().wrapping_sub(self.start.addr().get())

@@ -1,6 +1,6 @@
 //! What other threads ask of a worker.
 
-use narrows_aqm::Link;
+use narrows_aqm::{Instant, Link};
 
 use super::intake::Intake;
 use super::{Queue, Worker, owned};
@@ -47,8 +47,15 @@ impl<'arena> Worker<'arena> {
 
     /// Gives a link's totals, and its timings since the last call, for which `blank` is the replacement.
     pub fn collect(&mut self, port: usize, blank: Timings) -> (Tally, Timings) {
-        let egress = &mut owned(&mut self.links, port).egress;
-        (egress.tally(self.shared.now(), &mut self.pool), std::mem::replace(&mut egress.timings, blank))
+        (self.tally(port, self.shared.now()), std::mem::replace(self.timings(port), blank))
+    }
+
+    pub fn tally(&mut self, port: usize, now: Instant) -> Tally {
+        owned(&mut self.links, port).egress.tally(now, &mut self.pool)
+    }
+
+    pub fn timings(&mut self, port: usize) -> &mut Timings {
+        &mut owned(&mut self.links, port).egress.timings
     }
 
     /// Changes a link's settings, and where its probability comes from, at one stroke. Returns the old ones.

@@ -60,6 +60,7 @@ pub(crate) struct Worker<'arena> {
     jobs: mpsc::Receiver<Job<'arena>>,
     /// The bell, then each queue.
     descriptors: Vec<libc::pollfd>,
+    published_at: Instant,
 }
 
 /// Where and how a worker runs.
@@ -92,6 +93,7 @@ pub(crate) fn hire<'arena>(
             batch: Vec::with_capacity(BATCH),
             jobs,
             descriptors: Vec::new(),
+            published_at: Instant::ZERO,
         };
         worker.list_descriptors();
         (worker, sender)
@@ -128,20 +130,10 @@ impl Worker<'_> {
         crate::cores::pin(&[seat.core])?;
         // By default the kernel may add 50 µs to every sleep.
         nix::sys::prctl::set_timerslack(1).map_err(RouterError::system("set the timer slack"))?;
-        let mut published_at = Instant::ZERO;
+        let epoch = self.shared.epoch;
         while !self.shared.is_stopping() {
-            let (is_busy, now) = self.round();
-            let will_sleep = !is_busy && seat.poll == Poll::Sleep;
-            if will_sleep || now.nanos_since(published_at) >= PUBLISH_INTERVAL_NS {
-                self.publish(now);
-                published_at = now;
-                self.shared.crash_if_asked("worker");
-                if let Ok(job) = self.jobs.try_recv() {
-                    job(self);
-                    continue;
-                }
-            }
-            if will_sleep {
+            let is_busy = self.step(|| Instant::ZERO + epoch.elapsed(), seat.poll);
+            if !is_busy && seat.poll == Poll::Sleep {
                 self.sleep()?;
             } else if !is_busy && seat.is_shared {
                 std::thread::yield_now();
@@ -150,32 +142,48 @@ impl Worker<'_> {
         Ok(())
     }
 
+    /// One pass of the loop. False if there was nothing to do.
+    #[inline]
+    pub fn step(&mut self, clock: impl Fn() -> Instant + Copy, poll: Poll) -> bool {
+        let (is_busy, now) = self.round(clock);
+        let will_sleep = !is_busy && poll == Poll::Sleep;
+        if will_sleep || now.nanos_since(self.published_at) >= PUBLISH_INTERVAL_NS {
+            self.publish(now);
+            self.shared.crash_if_asked("worker");
+            if let Ok(job) = self.jobs.try_recv() {
+                job(self);
+                return true;
+            }
+        }
+        is_busy
+    }
+
     /// Moves up to a batch from each queue and ring, and says whether anything moved, and the time.
     #[inline]
-    fn round(&mut self) -> (bool, Instant) {
+    fn round(&mut self, clock: impl Fn() -> Instant + Copy) -> (bool, Instant) {
         for link in self.links.iter_mut().flatten() {
             link.egress.set_probability(link.probability.get());
         }
         let mut latest = None;
         for index in 0..self.queues.len() {
-            if self.receive(index) {
+            if self.receive(index, clock) {
                 // On a fast link, much of a batch falls due while it is being taken in.
-                latest = Some(self.send().1);
+                latest = Some(self.send(clock()).1);
             }
             self.queues[index].receiver.refill(&mut self.pool);
         }
-        let took_over = self.take_handoffs();
+        let took_over = self.take_handoffs(clock);
         match latest {
             Some(now) if !took_over => (true, now),
             _ => {
-                let (sent, now) = self.send();
+                let (sent, now) = self.send(clock());
                 (sent || took_over, now)
             }
         }
     }
 
     #[inline]
-    fn receive(&mut self, index: usize) -> bool {
+    fn receive(&mut self, index: usize, clock: impl Fn() -> Instant) -> bool {
         let (queue, shared) = (&mut self.queues[index], &*self.shared);
         queue.receiver.receive(&mut self.batch, queue.batch_frames, &mut self.pool);
         if self.batch.is_empty() {
@@ -184,7 +192,7 @@ impl Worker<'_> {
         shared.ports[queue.port].activity.batches.fetch_add(1, Relaxed);
         let bytes: usize = self.batch.iter().map(|frame| frame.len_bytes() as usize).sum();
         queue.batch_frames = (BATCH_BYTES * self.batch.len() / bytes.max(1)).clamp(1, BATCH);
-        let (now, mut handed_to) = (shared.now(), 0u32);
+        let (now, mut handed_to) = (clock(), 0u32);
         queue.intake.sort(
             &mut self.batch,
             &shared.ports,
@@ -209,11 +217,11 @@ impl Worker<'_> {
     }
 
     #[inline]
-    fn take_handoffs(&mut self) -> bool {
+    fn take_handoffs(&mut self, clock: impl Fn() -> Instant) -> bool {
         let mut took_any = false;
         for (link, ring) in self.links.iter_mut().zip(&self.shared.handoffs) {
             let Some(link) = link.as_mut().filter(|_| !ring.is_empty()) else { continue };
-            let now = self.shared.now();
+            let now = clock();
             for frame in std::iter::from_fn(|| ring.pop()).take(BATCH) {
                 link.egress.admit(now, frame, &mut self.pool);
             }
@@ -223,8 +231,8 @@ impl Worker<'_> {
     }
 
     #[inline]
-    fn send(&mut self) -> (bool, Instant) {
-        let (now, mut sent_any) = (self.shared.now(), false);
+    fn send(&mut self, now: Instant) -> (bool, Instant) {
+        let mut sent_any = false;
         for (link, port) in self.links.iter_mut().zip(&*self.shared.ports) {
             match link
                 .as_mut()
@@ -242,6 +250,7 @@ impl Worker<'_> {
     }
 
     fn publish(&mut self, now: Instant) {
+        self.published_at = now;
         for (link, port) in self.links.iter_mut().zip(&*self.shared.ports) {
             let Some(link) = link else { continue };
             let tally = link.egress.tally(now, &mut self.pool);

@@ -2,6 +2,8 @@
 
 mod bind;
 #[allow(unsafe_code)]
+mod memory;
+#[allow(unsafe_code)]
 mod program;
 #[allow(unsafe_code)]
 mod queues;
@@ -10,5 +12,6 @@ mod ring;
 mod socket;
 
 pub(crate) use bind::{BindError, Binding, bind};
+pub(crate) use memory::{MemoryPort, Wire};
 pub(crate) use program::{Counters, MOST_PORTS, MOST_QUEUES, Program};
 pub(crate) use socket::kernel_bytes;

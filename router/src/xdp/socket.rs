@@ -31,7 +31,7 @@ const TRANSMIT: Kind = Kind(libc::XDP_TX_RING, 0x8000_0000, 1);
 const FILL: Kind = Kind(libc::XDP_UMEM_FILL_RING, 0x1_0000_0000, 2);
 const COMPLETION: Kind = Kind(libc::XDP_UMEM_COMPLETION_RING, 0x1_8000_0000, 3);
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Request {
     pub index: u32,
     pub fill_frames: usize,
