@@ -2,18 +2,15 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::algorithm::{Aqm, AqmConfig, Context, Controller, Law};
-use crate::capacity::{Capacity, Schedule};
-use crate::delay_line::DelayLine;
+use crate::algorithm::{
+    AnyDiscipline, Aqm, AqmConfig, Context, Controller, Discipline, Law, OnArrival, Outside, Published,
+};
 use crate::design::Plant;
-use crate::link::Scale;
-use crate::loss::LossProcess;
-use crate::queue::{Limit, Managed, Policy, Queue, Signalling};
+use crate::link::{Capacity, OPPORTUNITY_BYTES, Parts, Scale, Schedule};
+use crate::queue::{Limit, Signalling};
 use crate::rules::DelayRule;
-use crate::shaper::Shaper;
-use crate::trace::OPPORTUNITY_BYTES;
 use crate::units::{QueueLength, Rate, Size, Span};
-use crate::{ControlLoop, Link, Loss, Packet, Probability, RateStep, Rng, SettingError, Snapshot, Trace};
+use crate::{ControlLoop, Link, Loss, Packet, RateStep, SettingError, Snapshot, Trace};
 
 const DEFAULT_PACKET: Size = Size::from_bytes(1514);
 const DEFAULT_BUFFER: Span = Span::from_millis(250);
@@ -72,13 +69,10 @@ pub struct LinkConfig {
     pub expect: Option<Expect>,
 }
 
-/// Checked settings, in the form that the link's parts take.
-struct Parts {
-    capacity: Capacity,
-    scale: Scale,
-    limit: Limit,
-    law: Law,
-    signalling: Signalling,
+/// Settings that have been checked.
+struct Checked {
+    parts: Parts,
+    law: Law<AnyDiscipline>,
     /// `None` without a rate.
     context: Option<Context>,
 }
@@ -96,7 +90,7 @@ impl LinkConfig {
     pub fn with_defaults_from(&self, shared: &Self) -> Self {
         let (own, mut shared) = (self.clone(), shared.clone());
         if own.rate.is_some() || own.trace.is_some() {
-            (shared.rate, shared.schedule, shared.repeat, shared.trace) = (None, None, None, None);
+            shared = Self { rate: None, schedule: None, repeat: None, trace: None, ..shared };
         }
         macro_rules! merged {
             ($($key:ident),*) => { Self { $($key: own.$key.or(shared.$key)),* } };
@@ -121,7 +115,10 @@ impl LinkConfig {
 
     /// Makes the link, and the loop that must be run beside it if its AQM is a sampled one.
     pub fn build<P: Packet>(&self, seed: u64) -> Result<(Link<P>, Option<ControlLoop>), SettingError> {
-        Ok(self.assemble(self.clone().complete()?, seed))
+        let Checked { parts, law, .. } = self.clone().complete()?;
+        let control =
+            law.controller.map(|(controller, sampling)| ControlLoop::new(controller, sampling, parts.scale));
+        Ok((Link::new(self, parts, law.discipline, seed), control))
     }
 
     /// Makes the link with a law of the caller's own, which acts on each packet. It takes the place of `aqm`,
@@ -132,7 +129,17 @@ impl LinkConfig {
         aqm: impl Aqm + 'static,
     ) -> Result<Link<P>, SettingError> {
         let (parts, _) = self.parts_for_own_law()?;
-        Ok(self.assemble(Parts { law: Law::PerPacket(Box::new(aqm)), ..parts }, seed).0)
+        Ok(Link::new(self, parts, AnyDiscipline::OutsideAqm(OnArrival::new(Box::new(aqm))), seed))
+    }
+
+    /// Likewise, with a law that acts as packets leave, or keeps several queues.
+    pub fn build_with_discipline<P: Packet>(
+        &self,
+        seed: u64,
+        law: impl Discipline,
+    ) -> Result<Link<P>, SettingError> {
+        let (parts, _) = self.parts_for_own_law()?;
+        Ok(Link::new(self, parts, AnyDiscipline::Outside(Outside::new(law)?), seed))
     }
 
     /// Likewise, with a sampled law of the caller's own. The loop must be run beside the link.
@@ -146,38 +153,12 @@ impl LinkConfig {
         let (parts, context) = self.parts_for_own_law()?;
         let (sampling, _) = context.sampling(&mut Some(target), &mut Some(period))?;
         let control = ControlLoop::new(Box::new(controller), sampling, parts.scale);
-        Ok((self.assemble(Parts { law: Law::TailDrop, ..parts }, seed).0, control))
+        Ok((Link::new(self, parts, tail_drop(), seed), control))
     }
 
     fn parts_for_own_law(&self) -> Result<(Parts, Context), SettingError> {
-        let parts = self.clone().complete()?;
-        let context = parts.context.ok_or_else(|| SettingError::new("aqm", NEEDS_RATE))?;
-        Ok((parts, context))
-    }
-
-    fn assemble<P: Packet>(&self, parts: Parts, seed: u64) -> (Link<P>, Option<ControlLoop>) {
-        let Parts { capacity, scale, limit, law, signalling, .. } = parts;
-        let (mut policy, mut discipline, mut control) = (Policy::Published(Probability::ZERO), None, None);
-        match law {
-            Law::TailDrop => {}
-            Law::PerPacket(aqm) => policy = Policy::PerPacket(aqm),
-            Law::Managed(law) => discipline = Some(law),
-            Law::Sampled(law, sampling) => {
-                policy = sampling.priced_port.map_or(policy, |port| Policy::Priced(Probability::ZERO, port));
-                control = Some(ControlLoop::new(law, sampling, scale));
-            }
-        }
-        // Separate streams, so that the AQM's draws do not change which packets the wire loses.
-        let mut streams = Rng::new(seed);
-        let mut aqm_stream = streams.fork();
-        let managed = discipline.map(|mut discipline| {
-            discipline.draw_key(&mut aqm_stream);
-            Managed::new(discipline)
-        });
-        let queue = Queue::new(limit, policy, managed, signalling, aqm_stream);
-        let delay_line = DelayLine::new(self, streams.fork());
-        let loss = self.loss.as_ref().map(|loss| LossProcess::new(loss, streams.fork()));
-        (Link::new(queue, Shaper::new(capacity), loss, delay_line, scale), control)
+        let Checked { parts, context, .. } = self.clone().complete()?;
+        Ok((parts, context.ok_or_else(|| SettingError::new("aqm", NEEDS_RATE))?))
     }
 
     /// Makes the parts for [`Link::adopt`] to give to a running link, whose latest state is `running`.
@@ -276,7 +257,7 @@ impl LinkConfig {
         )
     }
 
-    fn complete(&mut self) -> Result<Parts, SettingError> {
+    fn complete(&mut self) -> Result<Checked, SettingError> {
         self.check_delays()?;
         let frame_bytes = self.packet_bytes();
         SettingError::unless((40..=65_535).contains(&frame_bytes), "packet", "must be from 40B to 65535B")?;
@@ -309,24 +290,22 @@ impl LinkConfig {
         };
         let aqm = self.aqm.get_or_insert_default();
         let (law, signalling) = aqm.build(&context).map_err(|error| error.under("aqm"))?;
-        Ok(Parts { capacity, scale, limit, law, signalling, context: Some(context) })
+        Ok(Checked { parts: Parts { capacity, scale, limit, signalling }, law, context: Some(context) })
     }
 
     /// Without a rate no queue forms, so settings for one would silently do nothing.
-    fn unshaped(&self, scale: Scale) -> Result<Parts, SettingError> {
+    fn unshaped(&self, scale: Scale) -> Result<Checked, SettingError> {
         let has_no_aqm = matches!(self.aqm, None | Some(AqmConfig::TailDrop(_)));
         SettingError::unless(has_no_aqm, "aqm", NEEDS_RATE)?;
         SettingError::unless(self.buffer.is_none(), "buffer", NEEDS_RATE)?;
         let signalling = Signalling { ecn: true, drop_above: 1.0 };
-        Ok(Parts {
-            capacity: Capacity::Unlimited,
-            scale,
-            limit: Limit::Packets(usize::MAX),
-            law: Law::TailDrop,
-            signalling,
-            context: None,
-        })
+        let parts = Parts { capacity: Capacity::Unlimited, scale, limit: Limit::NONE, signalling };
+        Ok(Checked { parts, law: Law::new(tail_drop()), context: None })
     }
+}
+
+fn tail_drop() -> AnyDiscipline {
+    AnyDiscipline::TailDrop(Published::default())
 }
 
 impl Expect {
@@ -355,8 +334,8 @@ fn limit(buffer: QueueLength, buffer_packets: f64, packet_bytes: f64) -> Result<
     SettingError::unless(buffer_packets >= 1.0, "buffer", rule)?;
     if let QueueLength::Packets(packets) = buffer {
         SettingError::unless(packets.fract() == 0.0, "buffer", "must be a whole number of packets")?;
-        Ok(Limit::Packets(packets as usize))
+        Ok(Limit { packets: packets as usize, ..Limit::NONE })
     } else {
-        Ok(Limit::Bytes((buffer_packets * packet_bytes).round() as u64))
+        Ok(Limit { bytes: (buffer_packets * packet_bytes).round() as u64, ..Limit::NONE })
     }
 }

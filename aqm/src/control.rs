@@ -24,8 +24,14 @@ pub struct ControlLoop {
 
 impl ControlLoop {
     pub(crate) fn new(controller: Box<dyn Controller>, sampling: Sampling, scale: Scale) -> Self {
-        let (previous_sample, previous_counters, probability) = Default::default();
-        Self { controller, sampling, scale, previous_sample, previous_counters, probability }
+        Self {
+            controller,
+            sampling,
+            scale,
+            previous_sample: Instant::ZERO,
+            previous_counters: Counters::default(),
+            probability: Probability::ZERO,
+        }
     }
 
     /// The time to leave between samples.
@@ -71,10 +77,10 @@ impl ControlLoop {
     /// Starts from where another law left `link`.
     pub(crate) fn resume(&mut self, link: &Snapshot) -> Probability {
         let seen = self.measure(link, [link.bytes_per_s.unwrap_or_default(), 0.0]);
-        let output = self
-            .sampling
-            .priced_port
-            .map_or(link.probability, |_| price::to_level(link.price.unwrap_or_default()));
+        let output = match self.sampling.is_price {
+            true => price::to_level(link.price.unwrap_or_default()),
+            false => link.probability,
+        };
         self.probability = self.controller.resume(&seen, output);
         self.probability
     }

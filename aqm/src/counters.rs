@@ -2,7 +2,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::queue::Waiting;
 use crate::{Instant, Probability};
 
 /// Why a link dropped a packet.
@@ -94,41 +93,6 @@ pub struct QueueCounters {
     pub marked: u64,
     /// Packets dropped.
     pub dropped: Drops,
-}
-
-/// Keeps a link's totals and its queues' in step.
-#[derive(Default)]
-pub(crate) struct Ledger {
-    pub counters: Counters,
-    pub queues: [QueueCounters; 2],
-}
-
-impl Ledger {
-    pub fn count_arrival(&mut self, class: Option<QueueClass>) {
-        class.into_iter().for_each(|class| self.queues[class as usize].arrived += 1);
-    }
-
-    #[inline]
-    pub fn count_mark<P>(&mut self, waiting: &mut Waiting<P>) {
-        if waiting.tags.note_mark() {
-            self.counters.marked += 1;
-            waiting.tags.class().into_iter().for_each(|class| self.queues[class as usize].marked += 1);
-        }
-    }
-
-    #[inline]
-    pub fn discard<P>(
-        &mut self,
-        waiting: Waiting<P>,
-        reason: DropReason,
-        discard: &mut (impl FnMut(P, DropReason) + ?Sized),
-    ) {
-        self.counters.dropped.count(reason);
-        self.counters.overflow_bytes +=
-            if reason == DropReason::Overflow { waiting.wire_bytes.into() } else { 0 };
-        waiting.tags.class().into_iter().for_each(|class| self.queues[class as usize].dropped.count(reason));
-        discard(waiting.packet, reason);
-    }
 }
 
 /// A link's totals and state at one instant. Two snapshots give the statistics of the time between.

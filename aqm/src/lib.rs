@@ -1,4 +1,4 @@
-//! A bottleneck link as pure code: queue, AQM, shaper and delay line.
+//! A bottleneck link as pure code: queue, AQM, shaper, impairments and delay line.
 //!
 //! Nothing here reads a clock, touches a socket or starts a thread. The caller passes the time in,
 //! so the same code runs on the wire and in virtual time.
@@ -31,14 +31,11 @@
 #![forbid(unsafe_code)]
 
 pub mod algorithm;
-mod capacity;
 mod config;
 mod control;
 mod counters;
-mod delay_line;
 pub mod design;
 mod link;
-mod loss;
 mod packet;
 mod queue;
 mod random;
@@ -46,19 +43,14 @@ pub mod rules;
 #[cfg(feature = "schema")]
 mod schema;
 mod setting_error;
-mod shaper;
 mod time;
-mod trace;
 pub mod units;
 
-pub use capacity::RateStep;
 pub use config::{Expect, LinkConfig};
 pub use control::ControlLoop;
 pub use counters::{Counters, DropReason, Drops, QueueClass, QueueCounters, Snapshot};
-pub use link::{Departure, Link};
-pub use loss::{GilbertElliott, Loss};
+pub use link::{Departure, GilbertElliott, Link, Loss, RateStep, Trace, TraceError};
 pub use packet::{Ecn, Packet, TcpSegment};
 pub use random::{Probability, Rng};
 pub use setting_error::SettingError;
 pub use time::Instant;
-pub use trace::{Trace, TraceError};

@@ -3,22 +3,30 @@
 //! It controls u = √p from the queueing delay, which takes the flow count and the capacity out of the loop's gain.
 //! It adds VRC's rate term, and scales the other gains by a round trip that it measures itself.
 
-use std::any::Any;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::round_trip::RoundTrip;
-use super::{Context, Discipline, Fate, Handover, Judged, Law};
-use crate::queue::Lane;
+use super::{Algorithm, Context, Law, Modelled};
+use crate::queue::{Action, Backlog, Decision, Discipline, Handover, Hooks};
 use crate::units::{QueueLength, Share};
-use crate::{Instant, Probability, Rng, SettingError};
+use crate::{Instant, Probability, Rng, SettingError, Snapshot};
 
 const PERIOD: Duration = Duration::from_millis(5);
 /// The loop can be no quicker than a few periods.
 const SHORTEST_ROUND_TRIP_S: f64 = 0.015;
 
+/// The gains on √p. Errors are in round trips, and so is time.
 const PROPORTIONAL: f64 = 0.25;
+const RATE_GAIN: f64 = 0.35;
+/// The integral's gain is the first, plus the second times the integral itself.
+const LEAST_INTEGRAL_GAIN: f64 = 0.05;
+const INTEGRAL_GAIN_SLOPE: f64 = 0.5;
+/// The error that a wholly idle link stands for.
+const IDLE_WEIGHT: f64 = 0.5;
+/// The arrival rate's filter has this many time constants in a round trip.
+const FILTER_SPEED: f64 = 8.0;
 const LASTING_ROUND_TRIPS: f64 = 8.0;
 
 /// The settings of `auto`.
@@ -35,11 +43,13 @@ pub struct Config {
     pub drop_above: Option<Share>,
 }
 
-impl Config {
-    pub(super) fn build(&mut self, link: &Context) -> Result<Law, SettingError> {
+impl Algorithm for Config {
+    type Discipline = Auto;
+
+    fn build(&mut self, link: &Context) -> Result<Law<Auto>, SettingError> {
         let (sampling, _) = link.sampling(&mut self.target, &mut None)?;
         self.drop_above.get_or_insert(Share::clamped(0.25));
-        Ok(Law::Managed(Box::new(Auto {
+        Ok(Law::new(Auto {
             target: sampling.target,
             packet_bytes: link.packet_bytes,
             round_trip: RoundTrip::new(link.packet_bytes),
@@ -48,7 +58,11 @@ impl Config {
             lasting: 0.0,
             admitted_bytes: 0,
             owed: 0.0,
-        })))
+        }))
+    }
+
+    fn modelled(&mut self) -> Option<&mut dyn Modelled> {
+        None
     }
 }
 
@@ -64,14 +78,13 @@ impl ScheduledLaw {
     /// One step of 5 ms. `error_s` is the queueing delay less its target, and `load` the arrival rate over the capacity.
     pub fn step(&mut self, error_s: f64, load: f64, is_empty: bool, round_trip_s: f64) -> Probability {
         let (step, error) = (PERIOD.as_secs_f64() / round_trip_s, error_s / round_trip_s);
-        self.excess -= (-8.0 * step).exp_m1() * (load - 1.0 - self.excess);
+        self.excess -= (-FILTER_SPEED * step).exp_m1() * (load - 1.0 - self.excess);
         // An empty queue understates how far the senders have fallen back. The idle capacity shows it.
-        let idle = if is_empty { 0.5 * self.excess.min(0.0) } else { 0.0 };
-        self.integral =
-            (self.integral + step * (0.05 + 0.5 * self.integral) * (error + idle)).clamp(0.0, 1.0);
-        Probability::clamped(
-            (self.integral + PROPORTIONAL * error + 0.35 * self.excess).clamp(0.0, 1.0).powi(2),
-        )
+        let idle = if is_empty { IDLE_WEIGHT * self.excess.min(0.0) } else { 0.0 };
+        let integral_gain = LEAST_INTEGRAL_GAIN + INTEGRAL_GAIN_SLOPE * self.integral;
+        self.integral = (self.integral + step * integral_gain * (error + idle)).clamp(0.0, 1.0);
+        let root = self.integral + PROPORTIONAL * error + RATE_GAIN * self.excess;
+        Probability::clamped(root.clamp(0.0, 1.0).powi(2))
     }
 
     /// The part of √p that lasts.
@@ -80,7 +93,7 @@ impl ScheduledLaw {
     }
 }
 
-struct Auto {
+pub(crate) struct Auto {
     target: QueueLength,
     packet_bytes: f64,
     round_trip: RoundTrip,
@@ -95,78 +108,82 @@ struct Auto {
 }
 
 impl Auto {
-    fn error_and_round_trip_s(&self, lanes: &[Lane], bytes_per_s: f64) -> (f64, f64) {
+    fn error_and_round_trip_s(&self, queues: &[Backlog], bytes_per_s: f64) -> (f64, f64) {
         let capacity_pps = bytes_per_s / self.packet_bytes;
         let target_s = self.target.packets(capacity_pps, self.packet_bytes) / capacity_pps;
         (
-            lanes[0].bytes as f64 / bytes_per_s - target_s,
+            queues[0].bytes() as f64 / bytes_per_s - target_s,
             self.round_trip.mean_s.max(target_s).max(SHORTEST_ROUND_TRIP_S),
         )
     }
 }
 
 impl Discipline for Auto {
-    fn draw_key(&mut self, rng: &mut Rng) {
-        self.round_trip.draw_key(rng);
-    }
-
     fn period(&self) -> Option<Duration> {
         Some(PERIOD)
     }
 
-    fn update(&mut self, _now: Instant, lanes: &[Lane], bytes_per_s: f64) {
+    fn update(&mut self, _now: Instant, queues: &[Backlog], bytes_per_s: f64) {
         // No signal can help in an outage.
         if bytes_per_s == 0.0 {
             self.admitted_bytes = 0;
             return;
         }
-        let (error_s, round_trip_s) = self.error_and_round_trip_s(lanes, bytes_per_s);
+        let (error_s, round_trip_s) = self.error_and_round_trip_s(queues, bytes_per_s);
         let load = std::mem::take(&mut self.admitted_bytes) as f64 / (bytes_per_s * PERIOD.as_secs_f64());
-        self.probability = self.law.step(error_s, load, lanes[0].bytes == 0, round_trip_s);
+        self.probability = self.law.step(error_s, load, queues[0].bytes() == 0, round_trip_s);
         self.lasting += PERIOD.as_secs_f64() / (LASTING_ROUND_TRIPS * round_trip_s)
             * (self.law.integral.powi(2) - self.lasting);
     }
 
-    fn on_queued(&mut self, _lane: usize, wire_bytes: u32) {
-        self.admitted_bytes += u64::from(wire_bytes);
-    }
-
-    fn on_departure(&mut self, head: &mut Judged, _lanes: &[Lane]) {
+    #[inline(always)]
+    fn on_departure(&mut self, head: &mut Decision, _queues: &[Backlog]) {
         head.packet.note_probability(self.probability);
         self.owed += self.probability.get();
-        if self.owed >= 1.0 && head.queue_bytes > 0 {
-            // Lots would bunch the signals, and even gaps could fall on one flow each time.
+        if self.owed >= 1.0 && head.backlog_bytes > 0 {
+            // Independent draws would bunch the signals, and even gaps could fall on one flow each time.
             let jitter = (head.rng.next_unit() - 0.5) * (1.0 - self.probability.get());
             self.owed = self.owed.min(2.0) - 1.0 + jitter;
             head.signal(Probability::clamped(self.lasting));
         }
         // Counting its own drops as load would hold the queue below its target.
-        if head.fate == Fate::Dropped {
+        if head.action == Action::Drop {
             self.admitted_bytes = self.admitted_bytes.saturating_sub(head.wire_bytes.into());
         }
         self.round_trip.observe(head);
     }
 
-    fn inherit(&mut self, earlier: &dyn Any) {
-        if let Some(earlier) = earlier.downcast_ref::<Self>() {
-            self.round_trip.resume(earlier.round_trip.mean_s);
-            (self.law, self.lasting) = (earlier.law, earlier.lasting);
-        }
+    fn probability(&self, _now: Instant) -> Probability {
+        self.probability
+    }
+}
+
+impl Hooks for Auto {
+    fn draw_key(&mut self, rng: &mut Rng) {
+        self.round_trip.draw_key(rng);
+    }
+
+    #[inline(always)]
+    fn on_queued(&mut self, _queue: usize, wire_bytes: u32) {
+        self.admitted_bytes += u64::from(wire_bytes);
+    }
+
+    fn inherit(&mut self, earlier: &Self) {
+        self.round_trip.resume(earlier.round_trip.mean_s);
+        self.law = earlier.law;
+        self.lasting = earlier.lasting;
     }
 
     fn resume(&mut self, handover: &Handover) {
         let (error_s, round_trip_s) =
-            self.error_and_round_trip_s(handover.lanes, handover.link.capacity_pps * self.packet_bytes);
+            self.error_and_round_trip_s(handover.queues, handover.link.capacity_pps * self.packet_bytes);
         self.law.integral =
             (handover.probability.get().sqrt() - PROPORTIONAL * error_s / round_trip_s).clamp(0.0, 1.0);
-        (self.probability, self.admitted_bytes) = (handover.probability, 0);
+        self.probability = handover.probability;
+        self.admitted_bytes = 0;
     }
 
-    fn probability(&self, _now: Instant) -> Probability {
-        self.probability
-    }
-
-    fn round_trip_s(&self) -> Option<f64> {
-        Some(self.round_trip.mean_s)
+    fn report(&self, snapshot: &mut Snapshot) {
+        snapshot.round_trip_s = Some(self.round_trip.mean_s);
     }
 }

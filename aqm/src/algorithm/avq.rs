@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::context::gain;
-use super::{Aqm, Arrival, Context, Law, Verdict};
+use super::{Algorithm, Aqm, Arrival, Context, Law, Modelled, OnArrival, Verdict};
 use crate::units::Share;
 use crate::{DropReason, Instant, Probability, Rng, SettingError};
 
@@ -27,12 +27,14 @@ pub struct Config {
     pub drop_above: Option<Share>,
 }
 
-impl Config {
-    pub(super) fn build(&mut self, link: &Context) -> Result<Law, SettingError> {
+impl Algorithm for Config {
+    type Discipline = OnArrival<Avq>;
+
+    fn build(&mut self, link: &Context) -> Result<Law<OnArrival<Avq>>, SettingError> {
         let utilisation = self.utilisation.get_or_insert(Share::clamped(0.98)).get();
         SettingError::unless(utilisation > 0.0, "utilisation", "must be above zero")?;
         let alpha = gain("alpha", &mut self.alpha, 0.15)?;
-        Ok(Law::PerPacket(Box::new(Avq {
+        Ok(Law::new(OnArrival::new(Box::new(Avq {
             utilisation,
             alpha,
             limit_packets: link.buffer_packets,
@@ -40,11 +42,15 @@ impl Config {
             virtual_pps: FIRST_SHARE * link.capacity_pps,
             previous_arrival: Instant::ZERO,
             signal_share: 0.0,
-        })))
+        }))))
+    }
+
+    fn modelled(&mut self) -> Option<&mut dyn Modelled> {
+        None
     }
 }
 
-struct Avq {
+pub(crate) struct Avq {
     utilisation: f64,
     alpha: f64,
     limit_packets: f64,
@@ -56,6 +62,7 @@ struct Avq {
 }
 
 impl Aqm for Avq {
+    #[inline]
     fn on_arrival(&mut self, arrival: &Arrival, _rng: &mut Rng) -> Verdict {
         let elapsed_s = arrival.now.nanos_since(self.previous_arrival) as f64 * 1e-9;
         self.virtual_packets = self.virtual_queue_packets(arrival.now).unwrap_or_default();
@@ -85,6 +92,7 @@ impl Aqm for Avq {
         (self.previous_arrival, self.signal_share) = (link.now, probability.get());
     }
 
+    #[inline]
     fn probability(&self) -> Probability {
         Probability::clamped(self.signal_share)
     }

@@ -1,14 +1,15 @@
 //! CoDel: RFC 8289.
 
-use std::any::Any;
-
 use serde::{Deserialize, Serialize};
 
 use super::context::time;
-use super::{Context, Discipline, Fate, Judged, Law};
-use crate::queue::Lane;
+use super::{Algorithm, Context, Law, Modelled};
+use crate::queue::{Action, Backlog, Decision, Discipline, Hooks};
 use crate::units::{Share, Span};
 use crate::{Instant, Probability, SettingError};
+
+/// Section 5.5: a dropping state that ended within so many intervals is resumed.
+const RECENT_INTERVALS: u64 = 16;
 
 /// CoDel's settings.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
@@ -26,31 +27,39 @@ pub struct Config {
     pub drop_above: Option<Share>,
 }
 
-impl Config {
-    pub(super) fn build(&mut self, link: &Context) -> Result<Law, SettingError> {
+impl Algorithm for Config {
+    type Discipline = CoDel;
+
+    fn build(&mut self, link: &Context) -> Result<Law<CoDel>, SettingError> {
         let rule = Rule::new(&mut self.target, &mut self.interval, link)?;
-        Ok(Law::Managed(Box::new(CoDel { rule, state: State::default() })))
+        Ok(Law::new(CoDel { rule, state: State::default() }))
+    }
+
+    fn modelled(&mut self) -> Option<&mut dyn Modelled> {
+        None
     }
 }
 
-struct CoDel {
+pub(crate) struct CoDel {
     rule: Rule,
     state: State,
 }
 
 impl Discipline for CoDel {
-    fn inherit(&mut self, earlier: &dyn Any) {
-        if let Some(earlier) = earlier.downcast_ref::<Self>() {
-            (self.state, self.rule.recent) = (earlier.state, earlier.rule.recent);
-        }
-    }
-
-    fn on_departure(&mut self, head: &mut Judged, _lanes: &[Lane]) {
+    #[inline(always)]
+    fn on_departure(&mut self, head: &mut Decision, _queues: &[Backlog]) {
         self.rule.judge(&mut self.state, head);
     }
 
     fn probability(&self, now: Instant) -> Probability {
-        self.rule.signal_share(now)
+        self.rule.recent.share(now)
+    }
+}
+
+impl Hooks for CoDel {
+    fn inherit(&mut self, earlier: &Self) {
+        self.state = earlier.state;
+        self.rule.recent = earlier.rule.recent;
     }
 }
 
@@ -77,8 +86,43 @@ enum Previous {
 }
 
 impl State {
+    #[inline]
     pub fn note_empty(&mut self) {
-        (self.first_above_time, self.dropping, self.previous) = (None, false, Previous::Sent);
+        self.first_above_time = None;
+        self.dropping = false;
+        self.previous = Previous::Sent;
+    }
+}
+
+/// Packets signalled and judged, each forgotten over about a second.
+#[derive(Clone, Copy)]
+pub(super) struct RecentSignals {
+    signalled: f64,
+    judged: f64,
+    latest: Instant,
+}
+
+impl RecentSignals {
+    /// CoDel draws no random numbers, so this stands for its probability.
+    #[inline]
+    pub fn share(&self, now: Instant) -> Probability {
+        Probability::clamped(self.kept(now) * self.signalled / self.judged)
+    }
+
+    #[inline]
+    fn kept(&self, now: Instant) -> f64 {
+        // Nothing is kept after a second, and a time that fits 32 bits converts in one step.
+        let age_ns = now.nanos_since(self.latest).min(u32::MAX.into()) as u32;
+        (1.0 - f64::from(age_ns) * 1e-9).max(0.0)
+    }
+
+    #[inline]
+    fn add(&mut self, now: Instant, is_signalled: bool) {
+        // Taking over a running link must not lose the head start.
+        let kept = if self.latest == Instant::ZERO { 1.0 } else { self.kept(now) };
+        self.signalled = kept * self.signalled + f64::from(u8::from(is_signalled));
+        self.judged = kept * self.judged + 1.0;
+        self.latest = now;
     }
 }
 
@@ -87,8 +131,7 @@ pub(super) struct Rule {
     target_ns: u64,
     interval_ns: u64,
     packet_bytes: u64,
-    /// Packets signalled and judged, each forgotten over about a second, and when the last one was.
-    pub recent: (f64, f64, Instant),
+    pub recent: RecentSignals,
 }
 
 impl Rule {
@@ -102,37 +145,23 @@ impl Rule {
             interval_ns: time("interval", interval, 0.1, 1e-6)?.nanos(),
             packet_bytes: link.packet_bytes as u64,
             // As if a second's packets had passed, so that the first signal is not a large share.
-            recent: (0.0, link.capacity_pps, Instant::ZERO),
+            recent: RecentSignals { signalled: 0.0, judged: link.capacity_pps, latest: Instant::ZERO },
         })
     }
 
-    /// CoDel draws no lots, so this stands for its probability.
-    pub fn signal_share(&self, now: Instant) -> Probability {
-        let (signalled, judged, _) = self.recent;
-        Probability::clamped(self.kept(now) * signalled / judged)
-    }
-
-    fn kept(&self, now: Instant) -> f64 {
-        (1.0 - now.nanos_since(self.recent.2) as f64 * 1e-9).max(0.0)
-    }
-
-    pub fn judge(&mut self, state: &mut State, head: &mut Judged) {
-        let share = self.signal_share(head.now);
+    #[inline(always)]
+    pub fn judge(&mut self, state: &mut State, head: &mut Decision) {
+        let share = self.recent.share(head.now);
         head.packet.note_probability(share);
         self.decide(state, head, share);
-        let (kept, (signalled, judged, at)) = (self.kept(head.now), self.recent);
-        // Taking over a running link must not lose the head start.
-        let kept = if at == Instant::ZERO { 1.0 } else { kept };
-        self.recent = (
-            kept * signalled + f64::from(u8::from(head.fate != Fate::Passed)),
-            kept * judged + 1.0,
-            head.now,
-        );
+        self.recent.add(head.now, head.action != Action::Pass);
     }
 
     /// Section 5.5.
-    fn decide(&self, state: &mut State, head: &mut Judged, share: Probability) {
-        let (now, is_ok_to_drop) = (head.now, self.is_ok_to_drop(state, head));
+    #[inline(always)]
+    fn decide(&self, state: &mut State, head: &mut Decision, share: Probability) {
+        let now = head.now;
+        let is_ok_to_drop = self.is_ok_to_drop(state, head);
         let previous = std::mem::take(&mut state.previous);
         if previous == Previous::DroppedFirst {
             return;
@@ -146,8 +175,8 @@ impl Rule {
             if now >= state.drop_next {
                 state.count = state.count.saturating_add(1);
                 head.signal(share);
-                match head.fate {
-                    Fate::Dropped => state.previous = Previous::Dropped,
+                match head.action {
+                    Action::Drop => state.previous = Previous::Dropped,
                     _ => state.drop_next = self.control_law(state.drop_next, state.count),
                 }
             }
@@ -155,17 +184,20 @@ impl Rule {
             head.signal(share);
             // If the queue was under control only lately, start from the rate that did it.
             let delta = state.count - state.last_count;
-            let is_recent = now.nanos_since(state.drop_next) < 16 * self.interval_ns;
+            let is_recent = now.nanos_since(state.drop_next) < RECENT_INTERVALS * self.interval_ns;
             state.count = if delta > 1 && is_recent { delta } else { 1 };
-            (state.dropping, state.last_count, state.drop_next) =
-                (true, state.count, self.control_law(now, state.count));
-            state.previous = if head.fate == Fate::Dropped { Previous::DroppedFirst } else { Previous::Sent };
+            state.last_count = state.count;
+            state.dropping = true;
+            state.drop_next = self.control_law(now, state.count);
+            state.previous =
+                if head.action == Action::Drop { Previous::DroppedFirst } else { Previous::Sent };
         }
     }
 
     /// Section 5.6. With several queues, it is the whole buffer that must hold more than one packet (4.4).
-    fn is_ok_to_drop(&self, state: &mut State, head: &Judged) -> bool {
-        if head.waited_ns < self.target_ns || head.queue_bytes <= self.packet_bytes {
+    #[inline]
+    fn is_ok_to_drop(&self, state: &mut State, head: &Decision) -> bool {
+        if head.waited_ns < self.target_ns || head.backlog_bytes <= self.packet_bytes {
             state.first_above_time = None;
             return false;
         }

@@ -5,8 +5,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::context::{gain, time};
-use super::{Context, Discipline, Fate, Handover, Judged, Law};
-use crate::queue::Lane;
+use super::{Algorithm, Context, Law, Modelled};
+use crate::queue::{Action, Backlog, Decision, Discipline, Handover, Hooks};
 use crate::units::{Share, Span};
 use crate::{Ecn, Instant, Packet, Probability, QueueClass, SettingError};
 
@@ -49,8 +49,10 @@ pub struct Config {
     pub drop_above: Option<Share>,
 }
 
-impl Config {
-    pub(super) fn build(&mut self, _link: &Context) -> Result<Law, SettingError> {
+impl Algorithm for Config {
+    type Discipline = DualPi2;
+
+    fn build(&mut self, _link: &Context) -> Result<Law<DualPi2>, SettingError> {
         // Figure 2.
         let target_s = time("target", &mut self.target, 0.015, 1e-6)?.seconds();
         let rtt_max_s = time("rtt_max", &mut self.rtt_max, 0.1, 1e-4)?.seconds();
@@ -68,7 +70,7 @@ impl Config {
             *share = Share::clamped(share.get().min(k.powi(-2)));
         }
         let rounded = |gain: f64| (gain * 1e12).round() / 1e12;
-        Ok(Law::Managed(Box::new(DualPi2 {
+        Ok(Law::new(DualPi2 {
             target_s,
             period: period.duration(),
             alpha: gain("alpha", &mut self.alpha, rounded(0.1 * period.seconds() / rtt_max_s.powi(2)))?,
@@ -82,12 +84,16 @@ impl Config {
             any_ect: *self.any_ect.get_or_insert(false),
             ecn: self.ecn != Some(false),
             ..DualPi2::default()
-        })))
+        }))
+    }
+
+    fn modelled(&mut self) -> Option<&mut dyn Modelled> {
+        None
     }
 }
 
 #[derive(Default)]
-struct DualPi2 {
+pub(crate) struct DualPi2 {
     target_s: f64,
     period: Duration,
     alpha: f64,
@@ -112,14 +118,16 @@ struct DualPi2 {
 
 impl DualPi2 {
     /// Figure 4's `recur`: true at even intervals, with this likelihood.
-    fn recur(&mut self, lane: usize, likelihood: f64) -> bool {
-        self.owed[lane] += likelihood.min(1.0);
-        let is_due = self.owed[lane] > 1.0;
-        self.owed[lane] -= f64::from(u8::from(is_due));
+    #[inline]
+    fn recur(&mut self, queue: usize, likelihood: f64) -> bool {
+        self.owed[queue] += likelihood.min(1.0);
+        let is_due = self.owed[queue] > 1.0;
+        self.owed[queue] -= f64::from(u8::from(is_due));
         is_due
     }
 
     /// Figure 5.
+    #[inline]
     fn ramp(&self, waited_ns: u64) -> f64 {
         if waited_ns >= self.min_th_ns + self.range_ns {
             return 1.0;
@@ -129,29 +137,27 @@ impl DualPi2 {
 }
 
 /// Figure 8: either queue's delay drives the base law, so that it also meets a flood in the L4S queue.
-fn longer_delay_s(now: Instant, lanes: &[Lane]) -> f64 {
-    lanes[CLASSIC].delay_s(now).max(lanes[L4S].delay_s(now))
+fn longer_delay_s(now: Instant, queues: &[Backlog]) -> f64 {
+    queues[CLASSIC].delay_s(now).max(queues[L4S].delay_s(now))
 }
 
 impl Discipline for DualPi2 {
-    fn lanes(&self) -> usize {
+    fn queue_count(&self) -> usize {
         2
-    }
-
-    fn class_of(&self, lane: usize) -> Option<QueueClass> {
-        Some(if lane == L4S { QueueClass::L4s } else { QueueClass::Classic })
     }
 
     fn period(&self) -> Option<Duration> {
         Some(self.period)
     }
 
-    fn update(&mut self, now: Instant, lanes: &[Lane], _bytes_per_s: f64) {
-        let delay_s = longer_delay_s(now, lanes);
+    fn update(&mut self, now: Instant, queues: &[Backlog], _bytes_per_s: f64) {
+        let delay_s = longer_delay_s(now, queues);
         let step = self.alpha * (delay_s - self.target_s) + self.beta * (delay_s - self.previous_delay_s);
-        (self.base, self.previous_delay_s) = ((self.base + step).clamp(0.0, 1.0), delay_s);
+        self.base = (self.base + step).clamp(0.0, 1.0);
+        self.previous_delay_s = delay_s;
     }
 
+    #[inline(always)]
     fn classify(&self, packet: &dyn Packet) -> usize {
         match packet.ecn() {
             Ecn::Ect1 | Ecn::Marked if self.ecn => L4S,
@@ -161,42 +167,50 @@ impl Discipline for DualPi2 {
     }
 
     /// Weighted round robin, by bytes.
-    fn next_lane(&mut self, lanes: &[Lane]) -> Option<usize> {
-        let is_classic_due = lanes[CLASSIC].packets > 0 && self.classic_credit_bytes > 0.0;
-        Some(if lanes[L4S].packets == 0 || is_classic_due { CLASSIC } else { L4S })
+    #[inline(always)]
+    fn next_queue(&mut self, queues: &[Backlog]) -> usize {
+        let is_classic_due = queues[CLASSIC].packets() > 0 && self.classic_credit_bytes > 0.0;
+        if queues[L4S].packets() == 0 || is_classic_due { CLASSIC } else { L4S }
     }
 
     /// Figure 7.
-    fn on_departure(&mut self, head: &mut Judged, lanes: &[Lane]) {
+    #[inline(always)]
+    fn on_departure(&mut self, head: &mut Decision, queues: &[Backlog]) {
         let (classic, coupled) = (self.base * self.base, self.k * self.base);
-        let (is_overloaded, lane) = (classic >= self.overload && classic > 0.0, head.lane);
-        let native = if lanes[L4S].packets > self.th_len { self.ramp(head.waited_ns) } else { 0.0 };
-        let likelihood = if lane == L4S { native.max(coupled) } else { classic };
+        let (is_overloaded, queue) = (classic >= self.overload && classic > 0.0, head.queue);
+        let native = if queues[L4S].packets() > self.th_len { self.ramp(head.waited_ns) } else { 0.0 };
+        let likelihood = if queue == L4S { native.max(coupled) } else { classic };
         head.packet.note_probability(Probability::clamped(likelihood));
-        if is_overloaded && self.recur(if lane == L4S { L4S_DROPS } else { CLASSIC }, classic) {
-            head.fate = Fate::Dropped;
-            return;
+        if is_overloaded && self.recur(if queue == L4S { L4S_DROPS } else { CLASSIC }, classic) {
+            return head.discard();
         }
-        match lane {
-            CLASSIC if !is_overloaded && self.recur(lane, classic) => {
-                head.signal(Probability::clamped(classic))
+        match queue {
+            CLASSIC if !is_overloaded && self.recur(queue, classic) => {
+                head.signal(Probability::clamped(classic));
             }
-            L4S if self.recur(lane, likelihood) => head.mark(),
+            L4S if self.recur(queue, likelihood) => head.mark(),
             _ => {}
         }
         // Only a packet that kept the other queue waiting counts.
-        if head.fate != Fate::Dropped && lanes[1 - lane].packets > 0 {
-            let share = if lane == L4S { self.classic_weight } else { self.classic_weight - 1.0 };
+        if head.action != Action::Drop && queues[1 - queue].packets() > 0 {
+            let share = if queue == L4S { self.classic_weight } else { self.classic_weight - 1.0 };
             self.classic_credit_bytes += share * f64::from(head.wire_bytes);
         }
     }
 
-    fn resume(&mut self, handover: &Handover) {
-        self.base = handover.probability.get().sqrt();
-        self.previous_delay_s = longer_delay_s(handover.link.now, handover.lanes);
-    }
-
     fn probability(&self, _now: Instant) -> Probability {
         Probability::clamped(self.base * self.base)
+    }
+}
+
+impl Hooks for DualPi2 {
+    #[inline(always)]
+    fn class_of(&self, queue: usize) -> Option<QueueClass> {
+        Some(if queue == L4S { QueueClass::L4s } else { QueueClass::Classic })
+    }
+
+    fn resume(&mut self, handover: &Handover) {
+        self.base = handover.probability.get().sqrt();
+        self.previous_delay_s = longer_delay_s(handover.now, handover.queues);
     }
 }

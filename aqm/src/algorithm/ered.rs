@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::context::gain;
-use super::{Aqm, Arrival, CLEAR_OF_THE_LEAP, Context, Law, Verdict};
+use super::{Algorithm, Aqm, Arrival, CLEAR_OF_THE_LEAP, Context, Law, Modelled, OnArrival, Timing, Verdict};
 use crate::design::{Feedback, Network};
 use crate::units::{QueueLength, Share, Span};
 use crate::{DropReason, Instant, Probability, Rng, SettingError};
@@ -40,8 +40,10 @@ pub struct Config {
 
 const SMALLEST_MIN_P: f64 = 1e-15;
 
-impl Config {
-    pub(super) fn build(&mut self, link: &Context) -> Result<Law, SettingError> {
+impl Algorithm for Config {
+    type Discipline = OnArrival<ERed>;
+
+    fn build(&mut self, link: &Context) -> Result<Law<OnArrival<ERed>>, SettingError> {
         let utilisation = self.utilisation.get_or_insert(Share::clamped(0.95)).get();
         SettingError::unless(utilisation > 0.0, "utilisation", "must be above zero")?;
         let xi = gain("xi", &mut self.xi, 0.5)?;
@@ -72,10 +74,16 @@ impl Config {
         // A virtual queue that one packet fills would refuse every packet.
         let rule = "leaves the virtual queue no room for two packets; raise `min` or lower `xi`";
         SettingError::unless(profile.max_packets >= 2.0, "min", rule)?;
-        Ok(Law::PerPacket(Box::new(ERed { profile, utilisation, weight, state: State::default() })))
+        Ok(Law::new(OnArrival::new(Box::new(ERed { profile, utilisation, weight, state: State::default() }))))
     }
 
-    pub(super) fn feedback(&self, link: &Context) -> Option<(Feedback, f64)> {
+    fn modelled(&mut self) -> Option<&mut dyn Modelled> {
+        Some(self)
+    }
+}
+
+impl Modelled for Config {
+    fn feedback(&self, link: &Context) -> Option<(Feedback, f64)> {
         let params = Params {
             utilisation: self.utilisation?.get(),
             exponent_per_packet: 2.0 * self.xi? / (self.max_rtt?.seconds() * link.capacity_pps),
@@ -85,6 +93,14 @@ impl Config {
             weight: self.weight?.get(),
         };
         Some((Feedback::ERed(params), 0.0))
+    }
+
+    fn clear_gains(&mut self) {
+        *self = Self { xi: None, max_rtt: None, weight: None, ..self.clone() };
+    }
+
+    fn timing(&self) -> Timing {
+        Timing::UNFILTERED
     }
 }
 
@@ -194,7 +210,7 @@ impl State {
     }
 }
 
-struct ERed {
+pub(crate) struct ERed {
     profile: Profile,
     utilisation: f64,
     weight: f64,
@@ -202,6 +218,7 @@ struct ERed {
 }
 
 impl Aqm for ERed {
+    #[inline]
     fn on_arrival(&mut self, arrival: &Arrival, rng: &mut Rng) -> Verdict {
         let (state, max_packets) = (&mut self.state, self.profile.max_packets);
         state.drain_pps = self.utilisation * arrival.capacity_pps;
@@ -247,6 +264,7 @@ impl Aqm for ERed {
         };
     }
 
+    #[inline]
     fn probability(&self) -> Probability {
         self.state.probability
     }

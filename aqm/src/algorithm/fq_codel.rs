@@ -1,14 +1,13 @@
 //! FQ-CoDel: RFC 8290.
 
-use std::any::Any;
 use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
 use super::codel::{Rule, State};
 use super::flow_hash::FlowHash;
-use super::{Context, Discipline, Fate, Judged, Law};
-use crate::queue::Lane;
+use super::{Algorithm, Context, Law, Modelled};
+use crate::queue::{Action, Backlog, Decision, Discipline, Hooks};
 use crate::units::{Share, Size, Span};
 use crate::{Instant, Packet, Probability, Rng, SettingError};
 
@@ -34,8 +33,10 @@ pub struct Config {
     pub drop_above: Option<Share>,
 }
 
-impl Config {
-    pub(super) fn build(&mut self, link: &Context) -> Result<Law, SettingError> {
+impl Algorithm for Config {
+    type Discipline = FqCoDel;
+
+    fn build(&mut self, link: &Context) -> Result<Law<FqCoDel>, SettingError> {
         let rule = Rule::new(&mut self.target, &mut self.interval, link)?;
         let quantum_bytes = self.quantum.get_or_insert(Size::from_bytes(link.packet_bytes as u64)).bytes();
         SettingError::unless((40..=1 << 20).contains(&quantum_bytes), "quantum", "must be from 40B to 1MB")?;
@@ -46,7 +47,7 @@ impl Config {
         )?;
         let flows = *self.flows.get_or_insert(1024) as usize;
         SettingError::unless((1..=65_536).contains(&flows), "flows", "must be from 1 to 65536")?;
-        Ok(Law::Managed(Box::new(FqCoDel {
+        Ok(Law::new(FqCoDel {
             rule,
             quantum_bytes: quantum_bytes as i64,
             ce_threshold_ns: self.ce_threshold.map_or(u64::MAX, Span::nanos),
@@ -54,7 +55,11 @@ impl Config {
             flows: vec![Flow::default(); flows],
             new: VecDeque::with_capacity(flows),
             old: VecDeque::with_capacity(flows),
-        })))
+        }))
+    }
+
+    fn modelled(&mut self) -> Option<&mut dyn Modelled> {
+        None
     }
 }
 
@@ -65,7 +70,7 @@ struct Flow {
     is_listed: bool,
 }
 
-struct FqCoDel {
+pub(crate) struct FqCoDel {
     rule: Rule,
     quantum_bytes: i64,
     ce_threshold_ns: u64,
@@ -76,65 +81,46 @@ struct FqCoDel {
 }
 
 impl Discipline for FqCoDel {
-    fn lanes(&self) -> usize {
+    fn queue_count(&self) -> usize {
         self.flows.len()
     }
 
-    fn draw_key(&mut self, rng: &mut Rng) {
-        self.hash = FlowHash(rng.next_key());
-    }
-
-    fn inherit(&mut self, earlier: &dyn Any) {
-        let Some(earlier) = earlier.downcast_ref::<Self>() else { return };
-        (self.hash, self.rule.recent) = (earlier.hash, earlier.rule.recent);
-        if self.flows.len() == earlier.flows.len() {
-            self.flows.iter_mut().zip(&earlier.flows).for_each(|(flow, earlier)| flow.codel = earlier.codel);
-        }
-    }
-
+    #[inline(always)]
     fn classify(&self, packet: &dyn Packet) -> usize {
         // A multiplication takes the place of a remainder.
         (((self.hash.of(packet) >> 32) * self.flows.len() as u64) >> 32) as usize
     }
 
-    /// Section 4.1.
-    fn on_queued(&mut self, lane: usize, _wire_bytes: u32) {
-        let flow = &mut self.flows[lane];
-        if !std::mem::replace(&mut flow.is_listed, true) {
-            flow.credit_bytes = self.quantum_bytes;
-            self.new.push_back(lane);
-        }
-    }
-
-    fn lane_to_shed(&self, lanes: &[Lane]) -> Option<usize> {
-        self.new.iter().chain(&self.old).copied().max_by_key(|&lane| lanes[lane].bytes)
-    }
-
     /// Section 4.2.
-    fn next_lane(&mut self, lanes: &[Lane]) -> Option<usize> {
+    #[inline(always)]
+    fn next_queue(&mut self, queues: &[Backlog]) -> usize {
         loop {
             let is_new = !self.new.is_empty();
             let list = if is_new { &mut self.new } else { &mut self.old };
-            let lane = *list.front()?;
-            let flow = &mut self.flows[lane];
+            // With both lists empty, so is every queue.
+            let Some(&queue) = list.front() else { return 0 };
+            let flow = &mut self.flows[queue];
             if flow.credit_bytes <= 0 {
                 flow.credit_bytes += self.quantum_bytes;
-            } else if lanes[lane].packets > 0 {
-                return Some(lane);
+            } else if queues[queue].packets() > 0 {
+                return queue;
             } else {
                 flow.codel.note_empty();
                 // A new queue goes by way of the old list, or a flow could stay new and starve the rest.
                 flow.is_listed = is_new;
             }
             list.pop_front();
-            self.old.extend(flow.is_listed.then_some(lane));
+            if flow.is_listed {
+                self.old.push_back(queue);
+            }
         }
     }
 
-    fn on_departure(&mut self, head: &mut Judged, _lanes: &[Lane]) {
-        let flow = &mut self.flows[head.lane];
+    #[inline(always)]
+    fn on_departure(&mut self, head: &mut Decision, _queues: &[Backlog]) {
+        let flow = &mut self.flows[head.queue];
         self.rule.judge(&mut flow.codel, head);
-        if head.fate != Fate::Dropped {
+        if head.action != Action::Drop {
             flow.credit_bytes -= i64::from(head.wire_bytes);
         }
         if head.waited_ns > self.ce_threshold_ns {
@@ -143,6 +129,34 @@ impl Discipline for FqCoDel {
     }
 
     fn probability(&self, now: Instant) -> Probability {
-        self.rule.signal_share(now)
+        self.rule.recent.share(now)
+    }
+}
+
+impl Hooks for FqCoDel {
+    fn draw_key(&mut self, rng: &mut Rng) {
+        self.hash = FlowHash(rng.next_key());
+    }
+
+    fn inherit(&mut self, earlier: &Self) {
+        self.hash = earlier.hash;
+        self.rule.recent = earlier.rule.recent;
+        if self.flows.len() == earlier.flows.len() {
+            self.flows.iter_mut().zip(&earlier.flows).for_each(|(flow, earlier)| flow.codel = earlier.codel);
+        }
+    }
+
+    /// Section 4.1.
+    #[inline(always)]
+    fn on_queued(&mut self, queue: usize, _wire_bytes: u32) {
+        let flow = &mut self.flows[queue];
+        if !std::mem::replace(&mut flow.is_listed, true) {
+            flow.credit_bytes = self.quantum_bytes;
+            self.new.push_back(queue);
+        }
+    }
+
+    fn queue_to_shed(&self, queues: &[Backlog]) -> Option<usize> {
+        self.new.iter().chain(&self.old).copied().max_by_key(|&queue| queues[queue].bytes())
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Context, Controller, Law, Measurement, following};
+use super::{Algorithm, Context, Controller, Law, Measurement, Modelled, Published, Timing, following};
 use crate::design::{Feedback, Network, PidGains};
 use crate::units::{QueueLength, Share, Span};
 use crate::{Probability, SettingError};
@@ -33,8 +33,10 @@ pub struct Config {
     pub drop_above: Option<Share>,
 }
 
-impl Config {
-    pub(super) fn build(&mut self, link: &Context) -> Result<Law, SettingError> {
+impl Algorithm for Config {
+    type Discipline = Published;
+
+    fn build(&mut self, link: &Context) -> Result<Law<Published>, SettingError> {
         let (sampling, network) = link.sampling(&mut self.target, &mut self.period)?;
         self.convert_coefficients(sampling.period.as_secs_f64())?;
         let designed = network.pi_gains();
@@ -45,16 +47,36 @@ impl Config {
             let designed = network.pi_gains();
             (pi.gains.kp, pi.gains.ki) = (given.0.unwrap_or(designed.kp), given.1.unwrap_or(designed.ki));
         };
-        Ok(Law::Sampled(following(Pi::new(kp, ki), link, redesign), sampling))
+        Ok(Law::sampled(following(Pi::new(kp, ki), link, redesign), sampling))
     }
 
-    pub(super) fn feedback(&self, link: &Context) -> Option<(Feedback, f64)> {
+    fn modelled(&mut self) -> Option<&mut dyn Modelled> {
+        Some(self)
+    }
+}
+
+impl Modelled for Config {
+    fn feedback(&self, link: &Context) -> Option<(Feedback, f64)> {
         Some((
             Feedback::Pid(PidGains { kp: self.kp?, ki: self.ki?, kd: 0.0 }, 0.0),
             link.packets(self.target?),
         ))
     }
 
+    fn clear_gains(&mut self) {
+        *self = Self { kp: None, ki: None, period: None, ..self.clone() };
+    }
+
+    fn timing(&self) -> Timing {
+        if self.a.is_some() { Timing::Sampled } else { Timing::of(self.period, None) }
+    }
+
+    fn clear_timing(&mut self, _given_smoothing: Option<Span>) {
+        self.period = None;
+    }
+}
+
+impl Config {
     /// Replaces `a` and `b` by the gains they stand for, which hold however long a period turns out.
     fn convert_coefficients(&mut self, period_s: f64) -> Result<(), SettingError> {
         let (a, b) = match (self.a.take(), self.b.take()) {

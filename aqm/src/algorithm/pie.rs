@@ -5,14 +5,23 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::context::{gain, time};
-use super::{Context, Discipline, Handover, Judged, Law};
-use crate::queue::Lane;
+use super::{Algorithm, Context, Law, Modelled};
+use crate::queue::{Backlog, Decision, Discipline, Handover, Hooks};
 use crate::units::{Share, Span};
 use crate::{Instant, Probability, SettingError};
 
 /// Section 4.2: below each probability, the step is divided by so much.
 const AUTO_TUNING: [(f64, f64); 6] =
     [(1e-6, 2048.0), (1e-5, 512.0), (1e-4, 128.0), (1e-3, 32.0), (0.01, 8.0), (0.1, 2.0)];
+/// Section 5.5.
+const LARGEST_STEP: f64 = 0.02;
+/// Section 4.2: what each update keeps of the probability while the queue is empty.
+const IDLE_DECAY: f64 = 0.98;
+/// Section 4.1: below this, a short queue is left alone.
+const LIGHT_PROBABILITY: f64 = 0.2;
+/// Section 5.4: the accumulated probability from which a signal may come, and from which it must.
+const SIGNAL_POSSIBLE: f64 = 0.85;
+const SIGNAL_CERTAIN: f64 = 8.5;
 
 /// PIE's settings.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
@@ -39,14 +48,16 @@ pub struct Config {
     pub drop_above: Option<Share>,
 }
 
-impl Config {
-    pub(super) fn build(&mut self, link: &Context) -> Result<Law, SettingError> {
+impl Algorithm for Config {
+    type Discipline = Pie;
+
+    fn build(&mut self, link: &Context) -> Result<Law<Pie>, SettingError> {
         self.drop_above.get_or_insert(Share::clamped(0.1));
         let max_burst = time("max_burst", &mut self.max_burst, 0.15, 0.0)?.duration();
         let period = time("t_update", &mut self.t_update, 0.015, 1e-4)?;
         // Section 4.2: with half the period, α halves, and β gains a quarter of the old α.
         let alpha = 0.125 * (period.seconds() / 0.015);
-        Ok(Law::Managed(Box::new(Pie {
+        Ok(Law::new(Pie {
             target_s: time("target", &mut self.target, 0.015, 1e-6)?.seconds(),
             period: period.duration(),
             alpha: gain("alpha", &mut self.alpha, alpha)?,
@@ -55,12 +66,16 @@ impl Config {
             packet_bytes: link.packet_bytes as u64,
             burst_allowance: max_burst,
             ..Pie::default()
-        })))
+        }))
+    }
+
+    fn modelled(&mut self) -> Option<&mut dyn Modelled> {
+        None
     }
 }
 
 #[derive(Default)]
-struct Pie {
+pub(crate) struct Pie {
     target_s: f64,
     period: Duration,
     alpha: f64,
@@ -81,21 +96,22 @@ impl Discipline for Pie {
         Some(self.period)
     }
 
-    fn update(&mut self, _now: Instant, _lanes: &[Lane], _bytes_per_s: f64) {
+    fn update(&mut self, _now: Instant, _queues: &[Backlog], _bytes_per_s: f64) {
         let before = self.probability.get();
         let step =
             self.alpha * (self.delay_s - self.target_s) + self.beta * (self.delay_s - self.old_delay_s);
         let step = match AUTO_TUNING.iter().find(|(below, _)| before < *below) {
             Some((_, divisor)) => step / divisor,
-            None => step.min(0.02),
+            None => step.min(LARGEST_STEP),
         };
-        let decay = if self.delay_s == 0.0 && self.old_delay_s == 0.0 { 0.98 } else { 1.0 };
+        let decay = if self.delay_s == 0.0 && self.old_delay_s == 0.0 { IDLE_DECAY } else { 1.0 };
         self.probability = Probability::clamped((before + step) * decay);
         self.old_delay_s = self.delay_s;
         self.burst_allowance = self.burst_allowance.saturating_sub(self.period);
     }
 
-    fn on_arrival(&mut self, arrival: &mut Judged) {
+    #[inline(always)]
+    fn on_arrival(&mut self, arrival: &mut Decision) {
         arrival.packet.note_probability(self.probability);
         let (probability, was_short) = (self.probability.get(), self.old_delay_s < self.target_s / 2.0);
         if probability == 0.0 {
@@ -107,29 +123,35 @@ impl Discipline for Pie {
         }
         // Section 4.1: these keep the link busy.
         if !self.burst_allowance.is_zero()
-            || (was_short && probability < 0.2)
-            || arrival.queue_bytes <= 2 * self.packet_bytes
+            || (was_short && probability < LIGHT_PROBABILITY)
+            || arrival.backlog_bytes <= 2 * self.packet_bytes
         {
             return;
         }
         self.accumulated += probability;
-        if self.accumulated >= 8.5 || (self.accumulated >= 0.85 && self.probability.sample(arrival.rng)) {
+        if self.accumulated >= SIGNAL_CERTAIN
+            || (self.accumulated >= SIGNAL_POSSIBLE && self.probability.sample(arrival.rng))
+        {
             self.accumulated = 0.0;
             arrival.signal(self.probability);
         }
     }
 
-    fn on_departure(&mut self, head: &mut Judged, _lanes: &[Lane]) {
-        self.delay_s = if head.queue_bytes == 0 { 0.0 } else { head.waited_ns as f64 * 1e-9 };
-    }
-
-    fn resume(&mut self, handover: &Handover) {
-        self.delay_s = handover.lanes[0].delay_s(handover.link.now);
-        (self.old_delay_s, self.probability, self.burst_allowance) =
-            (self.delay_s, handover.probability, Duration::ZERO);
+    #[inline(always)]
+    fn on_departure(&mut self, head: &mut Decision, _queues: &[Backlog]) {
+        self.delay_s = if head.backlog_bytes == 0 { 0.0 } else { head.waited_ns as f64 * 1e-9 };
     }
 
     fn probability(&self, _now: Instant) -> Probability {
         self.probability
+    }
+}
+
+impl Hooks for Pie {
+    fn resume(&mut self, handover: &Handover) {
+        self.delay_s = handover.queues[0].delay_s(handover.now);
+        self.old_delay_s = self.delay_s;
+        self.probability = handover.probability;
+        self.burst_allowance = Duration::ZERO;
     }
 }

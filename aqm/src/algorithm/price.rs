@@ -7,10 +7,11 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::context::gain;
-use super::{Context, Controller, Law, Measurement};
+use super::{Algorithm, Context, Controller, Law, Measurement, Modelled, Published, Timing};
 use crate::design::{Feedback, PidGains};
+use crate::queue::{Decision, Discipline, Hooks, Offset};
 use crate::units::{QueueLength, Share, Span};
-use crate::{Probability, SettingError};
+use crate::{Instant, Probability, SettingError, Snapshot};
 
 /// The port that is priced unless another is named.
 pub const DEFAULT_UDP_PORT: u16 = 7077;
@@ -39,22 +40,44 @@ pub struct Config {
     pub drop_above: Option<Share>,
 }
 
-impl Config {
-    pub(super) fn build(&mut self, link: &Context) -> Result<Law, SettingError> {
+impl Algorithm for Config {
+    type Discipline = Priced;
+
+    fn build(&mut self, link: &Context) -> Result<Law<Priced>, SettingError> {
         let (mut sampling, _) = link.sampling(&mut self.target, &mut self.period)?;
         let designed = link.plant.price_loop(&link.expected_network(link.packets(sampling.target))).gains();
         let [kp, ki] = [designed.kp, designed.ki].map(|gain| gain.min(1e12));
         let (kp, ki) = (gain("kp", &mut self.kp, kp)?, gain("ki", &mut self.ki, ki)?);
-        sampling.priced_port = Some(*self.udp_port.get_or_insert(DEFAULT_UDP_PORT));
-        SettingError::unless(self.udp_port != Some(0), "udp_port", "must be from 1 to 65535")?;
-        Ok(Law::Sampled(Box::new(Pricing { kp, ki, integral: 0.0 }), sampling))
+        let udp_port = *self.udp_port.get_or_insert(DEFAULT_UDP_PORT);
+        sampling.is_price = true;
+        SettingError::unless(udp_port != 0, "udp_port", "must be from 1 to 65535")?;
+        let law = Law::sampled(Box::new(Pricing { kp, ki, integral: 0.0 }), sampling);
+        Ok(law.map(|tail_drop| Priced { tail_drop, udp_port, level: Probability::ZERO }))
     }
 
-    pub(super) fn feedback(&self, link: &Context) -> Option<(Feedback, f64)> {
+    fn modelled(&mut self) -> Option<&mut dyn Modelled> {
+        Some(self)
+    }
+}
+
+impl Modelled for Config {
+    fn feedback(&self, link: &Context) -> Option<(Feedback, f64)> {
         Some((
             Feedback::Price(PidGains { kp: self.kp?, ki: self.ki?, kd: 0.0 }, link.plant),
             link.packets(self.target?),
         ))
+    }
+
+    fn clear_gains(&mut self) {
+        *self = Self { kp: None, ki: None, period: None, ..self.clone() };
+    }
+
+    fn timing(&self) -> Timing {
+        Timing::of(self.period, None)
+    }
+
+    fn clear_timing(&mut self, _given_smoothing: Option<Span>) {
+        self.period = None;
     }
 }
 
@@ -67,6 +90,37 @@ pub(crate) fn to_level(price: f64) -> Probability {
 #[inline]
 pub(crate) fn from_level(level: Probability) -> f64 {
     (level.get() / (1.0 - level.get())).min(HIGHEST_PRICE)
+}
+
+/// Tail-drop, with a price for the packets to one UDP port.
+pub(crate) struct Priced {
+    tail_drop: Published,
+    udp_port: u16,
+    level: Probability,
+}
+
+impl Discipline for Priced {
+    fn probability(&self, _now: Instant) -> Probability {
+        Probability::ZERO
+    }
+}
+
+impl Hooks for Priced {
+    const IS_FIFO: bool = true;
+
+    #[inline]
+    fn judge_arrival(&mut self, arrival: &mut Decision, leftover: Offset, idle_since: Option<Instant>) {
+        arrival.packet.add_price(self.udp_port, from_level(self.level));
+        self.tail_drop.judge_arrival(arrival, leftover, idle_since);
+    }
+
+    fn set_output(&mut self, level: Probability) {
+        self.level = level;
+    }
+
+    fn report(&self, snapshot: &mut Snapshot) {
+        snapshot.price = Some(from_level(self.level));
+    }
 }
 
 struct Pricing {

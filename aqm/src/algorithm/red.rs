@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Aqm, Arrival, CLEAR_OF_THE_LEAP, Context, Law, Verdict};
+use super::{Algorithm, Aqm, Arrival, CLEAR_OF_THE_LEAP, Context, Law, Modelled, OnArrival, Timing, Verdict};
 use crate::design::Feedback;
 use crate::units::{QueueLength, Share};
 use crate::{DropReason, Instant, Probability, Rng, SettingError};
@@ -36,8 +36,10 @@ pub struct Config {
     pub drop_above: Option<Share>,
 }
 
-impl Config {
-    pub(super) fn build(&mut self, link: &Context) -> Result<Law, SettingError> {
+impl Algorithm for Config {
+    type Discipline = OnArrival<Red>;
+
+    fn build(&mut self, link: &Context) -> Result<Law<OnArrival<Red>>, SettingError> {
         // The thresholds straddle the default target, with max at three times min.
         let default_min = match self.max {
             Some(max) => link.packets(max) / 3.0,
@@ -62,11 +64,17 @@ impl Config {
         let gentle = *self.gentle.get_or_insert(is_adaptive);
         let params = Params { min_packets, max_packets, max_p, weight, gentle };
         let state = State { next_adaptation: is_adaptive.then_some(Instant::ZERO), ..State::default() };
-        Ok(Law::PerPacket(Box::new(Red { params, state })))
+        Ok(Law::new(OnArrival::new(Box::new(Red { params, state }))))
     }
 
+    fn modelled(&mut self) -> Option<&mut dyn Modelled> {
+        Some(self)
+    }
+}
+
+impl Modelled for Config {
     /// Adaptive RED is judged with the `max_p` that it settles at.
-    pub(super) fn feedback(&self, link: &Context) -> Option<(Feedback, f64)> {
+    fn feedback(&self, link: &Context) -> Option<(Feedback, f64)> {
         let (min_packets, max_packets) = (link.packets(self.min?), link.packets(self.max?));
         let mut params = Params {
             min_packets,
@@ -84,6 +92,14 @@ impl Config {
         let settle =
             |queue_packets: f64, _| (queue_packets + params.equilibrium(needed_at(queue_packets)).0) / 2.0;
         Some((Feedback::Red(params), (0..30).fold(min_packets, settle)))
+    }
+
+    fn clear_gains(&mut self) {
+        *self = Self { max: None, max_p: None, weight: None, gentle: None, ..self.clone() };
+    }
+
+    fn timing(&self) -> Timing {
+        Timing::UNFILTERED
     }
 }
 
@@ -159,7 +175,7 @@ struct State {
     next_adaptation: Option<Instant>,
 }
 
-struct Red {
+pub(crate) struct Red {
     params: Params,
     state: State,
 }
@@ -196,6 +212,7 @@ impl Red {
 }
 
 impl Aqm for Red {
+    #[inline]
     fn on_arrival(&mut self, arrival: &Arrival, rng: &mut Rng) -> Verdict {
         self.update_average(arrival);
         if self.state.next_adaptation.is_some_and(|due| due <= arrival.now) {
@@ -239,6 +256,7 @@ impl Aqm for Red {
         self.state.probability = self.ramp().unwrap_or(Probability::ONE);
     }
 
+    #[inline]
     fn probability(&self) -> Probability {
         self.state.probability
     }

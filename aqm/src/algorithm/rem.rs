@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Context, Controller, Law, Measurement, following};
+use super::{Algorithm, Context, Controller, Law, Measurement, Modelled, Published, Timing, following};
 use crate::design::{Feedback, Network, PidGains};
 use crate::units::{QueueLength, Share, Span};
 use crate::{Probability, SettingError};
@@ -62,8 +62,10 @@ impl Gains {
     }
 }
 
-impl Config {
-    pub(super) fn build(&mut self, link: &Context) -> Result<Law, SettingError> {
+impl Algorithm for Config {
+    type Discipline = Published;
+
+    fn build(&mut self, link: &Context) -> Result<Law<Published>, SettingError> {
         self.period.get_or_insert(DEFAULT_PERIOD);
         let (sampling, network) = link.sampling(&mut self.target, &mut self.period)?;
         let (phi, period_s) = (*self.phi.get_or_insert(1.001), sampling.period.as_secs_f64());
@@ -84,12 +86,26 @@ impl Config {
             rem.gains =
                 Gains { phi, gamma: gamma.unwrap_or(designed.gamma), alpha: alpha.unwrap_or(designed.alpha) };
         };
-        Ok(Law::Sampled(following(Rem { gains, period_s, price: 0.0 }, link, redesign), sampling))
+        Ok(Law::sampled(following(Rem { gains, period_s, price: 0.0 }, link, redesign), sampling))
     }
 
-    pub(super) fn feedback(&self, link: &Context) -> Option<(Feedback, f64)> {
+    fn modelled(&mut self) -> Option<&mut dyn Modelled> {
+        Some(self)
+    }
+}
+
+impl Modelled for Config {
+    fn feedback(&self, link: &Context) -> Option<(Feedback, f64)> {
         let gains = Gains { phi: self.phi?, gamma: self.gamma?, alpha: self.alpha? };
         Some((Feedback::Rem(gains, self.period?.seconds()), link.packets(self.target?)))
+    }
+
+    fn clear_gains(&mut self) {
+        *self = Self { gamma: None, alpha: None, period: None, ..self.clone() };
+    }
+
+    fn timing(&self) -> Timing {
+        Timing::of(self.period, None)
     }
 }
 

@@ -5,7 +5,7 @@
 //! harmonic mean over the flows, which is what the loop's gain depends on.
 
 use super::flow_hash::FlowHash;
-use super::{Fate, Judged};
+use crate::queue::{Action, Decision};
 use crate::{Instant, Rng};
 
 /// The round trip that is assumed of what cannot be timed.
@@ -50,12 +50,13 @@ impl RoundTrip {
     }
 
     pub fn resume(&mut self, mean_s: f64) {
-        (self.mean_s, self.weight) = (mean_s, 1.0);
+        self.mean_s = mean_s;
+        self.weight = 1.0;
     }
 
-    /// Sees every packet that leaves the queue, once its fate is known.
-    pub fn observe(&mut self, head: &Judged) {
-        let is_signalled = head.fate != Fate::Passed;
+    /// Sees every packet that leaves the queue, once it has been judged.
+    pub fn observe(&mut self, head: &Decision) {
+        let is_signalled = head.action != Action::Pass;
         let Some(segment) = head.packet.tcp() else {
             // By size, so that pings and lookups do not move the mean.
             if is_signalled {
@@ -82,7 +83,7 @@ impl RoundTrip {
         }
         // Under Accurate ECN the CWR bit is part of a counter, and may stay set.
         let is_timed = is_signalled && !segment.has_cwr;
-        let sequence = (head.fate == Fate::Dropped).then_some(segment.sequence);
+        let sequence = (head.action == Action::Drop).then_some(segment.sequence);
         self.pending[slot] = is_timed.then_some(Pending { flow, since: head.now, sequence });
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Context, Controller, Law, Measurement, following};
+use super::{Algorithm, Context, Controller, Law, Measurement, Modelled, Published, Timing, following};
 use crate::design::{Feedback, KimPlant, Network, Placement, StateGains};
 use crate::units::{QueueLength, Share, Span};
 use crate::{Probability, SettingError};
@@ -38,8 +38,10 @@ pub struct Config {
     pub drop_above: Option<Share>,
 }
 
-impl Config {
-    pub(super) fn build(&mut self, link: &Context) -> Result<Law, SettingError> {
+impl Algorithm for Config {
+    type Discipline = Published;
+
+    fn build(&mut self, link: &Context) -> Result<Law<Published>, SettingError> {
         let is_virtual = self.utilisation.is_some();
         SettingError::unless(
             !is_virtual || self.target.is_none(),
@@ -85,9 +87,32 @@ impl Config {
             law.history.resize(gains.taps.len(), law.history.back().copied().unwrap_or_default());
             (law.gains, law.offset, law.virtual_target_packets) = (gains, offset, virtual_target_packets);
         };
-        Ok(Law::Sampled(following(law, link, redesign), sampling))
+        Ok(Law::sampled(following(law, link, redesign), sampling))
     }
 
+    fn modelled(&mut self) -> Option<&mut dyn Modelled> {
+        Some(self)
+    }
+}
+
+impl Modelled for Config {
+    fn feedback(&self, link: &Context) -> Option<(Feedback, f64)> {
+        let queue_packets = self.target.map_or(0.0, |target| link.packets(target));
+        let law = self.law(&link.network(queue_packets));
+        Some((Feedback::State(law.gains, law.utilisation, self.period?.seconds()), queue_packets))
+    }
+
+    fn clear_gains(&mut self) {
+        *self = Self { decay: None, predictor: None, period: None, ..self.clone() };
+    }
+
+    fn timing(&self) -> Timing {
+        // It is designed as a sampled law.
+        Timing::Sampled
+    }
+}
+
+impl Config {
     fn law(&self, network: &Network) -> StateFeedback {
         let (utilisation, integral) = (self.utilisation.map(Share::get), self.integral == Some(true));
         let felt =
@@ -112,12 +137,6 @@ impl Config {
         // An integral needs errors of both signs, so the virtual queue stands at a quarter of the path.
         let virtual_target_packets = if integral { felt.capacity_pps * felt.rtt_s / 4.0 } else { 0.0 };
         StateFeedback { utilisation, offset, virtual_target_packets, ..StateFeedback::new(gains) }
-    }
-
-    pub(super) fn feedback(&self, link: &Context) -> Option<(Feedback, f64)> {
-        let queue_packets = self.target.map_or(0.0, |target| link.packets(target));
-        let law = self.law(&link.network(queue_packets));
-        Some((Feedback::State(law.gains, law.utilisation, self.period?.seconds()), queue_packets))
     }
 }
 

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Context, Law};
+use super::{Algorithm, Context, Law, Modelled, Published};
 use crate::SettingError;
 use crate::units::Share;
 
@@ -18,8 +18,14 @@ pub struct Config {
     pub drop_above: Option<Share>,
 }
 
-impl Config {
-    pub(super) fn build(&mut self, _link: &Context) -> Result<Law, SettingError> {
-        Ok(Law::TailDrop)
+impl Algorithm for Config {
+    type Discipline = Published;
+
+    fn build(&mut self, _link: &Context) -> Result<Law<Published>, SettingError> {
+        Ok(Law::new(Published::default()))
+    }
+
+    fn modelled(&mut self) -> Option<&mut dyn Modelled> {
+        None
     }
 }

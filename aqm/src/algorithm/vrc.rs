@@ -5,7 +5,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::context::smoothing;
-use super::{Context, Controller, Law, Measurement, filter_weight, following};
+use super::{
+    Algorithm, Context, Controller, Law, Measurement, Modelled, Published, Timing, filter_weight, following,
+};
 use crate::design::{Feedback, Network, VrcGains};
 use crate::units::{QueueLength, Share, Span};
 use crate::{Probability, SettingError};
@@ -34,8 +36,10 @@ pub struct Config {
     pub drop_above: Option<Share>,
 }
 
-impl Config {
-    pub(super) fn build(&mut self, link: &Context) -> Result<Law, SettingError> {
+impl Algorithm for Config {
+    type Discipline = Published;
+
+    fn build(&mut self, link: &Context) -> Result<Law<Published>, SettingError> {
         let (sampling, network) = link.sampling(&mut self.target, &mut self.period)?;
         let designed = network.vrc_gains();
         let gains = VrcGains {
@@ -54,12 +58,31 @@ impl Config {
                 gamma_per_s: gamma.unwrap_or(designed.gamma_per_s),
             };
         };
-        Ok(Law::Sampled(following(vrc, link, redesign), sampling))
+        Ok(Law::sampled(following(vrc, link, redesign), sampling))
     }
 
-    pub(super) fn feedback(&self, link: &Context) -> Option<(Feedback, f64)> {
+    fn modelled(&mut self) -> Option<&mut dyn Modelled> {
+        Some(self)
+    }
+}
+
+impl Modelled for Config {
+    fn feedback(&self, link: &Context) -> Option<(Feedback, f64)> {
         let gains = VrcGains { alpha: self.alpha?, beta_per_s: self.beta?, gamma_per_s: self.gamma? };
         Some((Feedback::Vrc(gains, self.smoothing?.seconds()), link.packets(self.target?)))
+    }
+
+    fn clear_gains(&mut self) {
+        *self = Self { alpha: None, beta: None, gamma: None, period: None, smoothing: None, ..self.clone() };
+    }
+
+    fn timing(&self) -> Timing {
+        Timing::of(self.period, self.smoothing)
+    }
+
+    fn clear_timing(&mut self, given_smoothing: Option<Span>) {
+        self.period = None;
+        self.smoothing = given_smoothing;
     }
 }
 

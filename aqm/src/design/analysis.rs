@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 use super::feedback::Feedback;
 use super::open_loop::OpenLoop;
 use super::{Model, Network, Plant, bisect};
-use crate::algorithm::{AqmConfig, Context, Law};
+use crate::algorithm::{AqmConfig, Context, Timing};
+use crate::units::Span;
 use crate::{LinkConfig, SettingError};
 
 /// Below this window the fluid model is not to be trusted.
@@ -78,13 +79,10 @@ impl Analysis {
         plant.check().map_err(|error| error.under("plant"))?;
         let context = Context::for_design(network, packet_bytes, plant);
         let mut given = aqm.clone();
-        if let AqmConfig::Red(red) = &mut given {
-            *red = super::rules::red(red, &context);
-        }
-        let is_sampled = aqm.has_period();
-        let mut analysis = Self::built(given, context, model)?;
-        if !is_sampled {
-            analysis.take_as_continuous(aqm);
+        let timing = given.modelled().map(|law| law.timing());
+        let mut analysis = Self::designed(given, context, model)?;
+        if let Some(Timing::Continuous { smoothing }) = timing {
+            analysis.take_as_continuous(smoothing);
         }
         Ok(analysis)
     }
@@ -100,17 +98,26 @@ impl Analysis {
         })
     }
 
+    /// RED's defaults are not designed for the loop, so here it has a rule of its own.
+    fn designed(mut aqm: AqmConfig, context: Context, model: Model) -> Result<Self, SettingError> {
+        if let AqmConfig::Red(red) = &mut aqm {
+            *red = super::rules::red(red, &context);
+        }
+        Self::built(aqm, context, model)
+    }
+
     pub(super) fn built(mut aqm: AqmConfig, context: Context, model: Model) -> Result<Self, SettingError> {
         let (law, _) = aqm.build(&context)?;
+        let feedback = aqm.modelled().and_then(|law| law.feedback(&context));
         let unjudged = || {
             SettingError::new(
                 "kind",
                 format!("{} has no analysis; use one of {}", aqm.kind(), Self::KINDS.join(", ")),
             )
         };
-        let (feedback, queue_packets) = aqm.feedback(&context).ok_or_else(unjudged)?;
+        let (feedback, queue_packets) = feedback.ok_or_else(unjudged)?;
         let model = if feedback.utilisation().is_some() { Model::ConstantRtt } else { model };
-        let period_s = if let Law::Sampled(_, sampling) = law { sampling.period.as_secs_f64() } else { 0.0 };
+        let period_s = law.controller.map_or(0.0, |(_, sampling)| sampling.period.as_secs_f64());
         Ok(Self {
             network: context.expected_network(queue_packets),
             queue_packets,
@@ -123,21 +130,13 @@ impl Analysis {
         })
     }
 
-    /// Takes the default period and smoothing back out. State feedback is designed as a sampled law, and stays one.
-    fn take_as_continuous(&mut self, given: &AqmConfig) {
-        match (&mut self.aqm, given, &mut self.feedback) {
-            (AqmConfig::Pid(own), AqmConfig::Pid(given), Feedback::Pid(_, smoothing_s)) => {
-                (own.period, own.smoothing, *smoothing_s) =
-                    (None, given.smoothing, given.smoothing.unwrap_or_default().seconds());
-            }
-            (AqmConfig::Vrc(own), AqmConfig::Vrc(given), Feedback::Vrc(_, smoothing_s)) => {
-                (own.period, own.smoothing, *smoothing_s) =
-                    (None, given.smoothing, given.smoothing.unwrap_or_default().seconds());
-            }
-            (AqmConfig::Pi(own), ..) => own.period = None,
-            (AqmConfig::Price(own), ..) => own.period = None,
-            (AqmConfig::StateFeedback(_), ..) => return,
-            _ => {}
+    /// Takes the default period and smoothing back out.
+    fn take_as_continuous(&mut self, smoothing: Option<Span>) {
+        if let Some(law) = self.aqm.modelled() {
+            law.clear_timing(smoothing);
+        }
+        if let Feedback::Pid(_, smoothing_s) | Feedback::Vrc(_, smoothing_s) = &mut self.feedback {
+            *smoothing_s = smoothing.unwrap_or_default().seconds();
         }
         self.period_s = 0.0;
     }
@@ -212,25 +211,8 @@ impl Analysis {
     /// The same law with designed gains, if those are stable here.
     pub fn redesigned(&self) -> Option<Self> {
         let mut aqm = self.aqm.clone();
-        match &mut aqm {
-            AqmConfig::Pi(pi) => (pi.kp, pi.ki, pi.period) = Default::default(),
-            AqmConfig::Pid(pid) => (pid.kp, pid.ki, pid.kd, pid.period, pid.smoothing) = Default::default(),
-            AqmConfig::Vrc(vrc) => {
-                (vrc.alpha, vrc.beta, vrc.gamma, vrc.period, vrc.smoothing) = Default::default()
-            }
-            AqmConfig::Rem(rem) => (rem.gamma, rem.alpha, rem.period) = Default::default(),
-            AqmConfig::Price(price) => (price.kp, price.ki, price.period) = Default::default(),
-            AqmConfig::ERed(ered) => (ered.xi, ered.max_rtt, ered.weight) = Default::default(),
-            AqmConfig::StateFeedback(state) => {
-                (state.decay, state.predictor, state.period) = Default::default()
-            }
-            AqmConfig::Red(red) => {
-                (red.max, red.max_p, red.weight, red.gentle) = Default::default();
-                *red = super::rules::red(red, &self.context);
-            }
-            _ => return None,
-        }
-        let redesigned = Self::built(aqm, self.context, self.model).ok().filter(Self::is_stable)?;
+        aqm.modelled()?.clear_gains();
+        let redesigned = Self::designed(aqm, self.context, self.model).ok().filter(Self::is_stable)?;
         Some(Self { buffer_packets: self.buffer_packets, ..redesigned })
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Analysis;
 use super::feedback::Feedback;
 use crate::Probability;
-use crate::algorithm::{Law, Measurement, price};
+use crate::algorithm::{Measurement, price};
 
 const STEPS_PER_RTT: f64 = 200.0;
 const POINTS: usize = 600;
@@ -99,10 +99,9 @@ impl Analysis {
                     Box::new(move |queue| profile.probability(queue).get()),
                 );
             }
-            (_, Law::Sampled(law, sampling)) => (law, sampling),
-            _ => return None,
+            (_, law) => law.controller?,
         };
-        let is_price = sampling.priced_port.is_some();
+        let is_price = sampling.is_price;
         let target_packets = self.context.packets(sampling.target);
         let (is_virtual, felt_pps) =
             (self.feedback.utilisation().is_some(), self.feedback.felt(&self.network).capacity_pps);

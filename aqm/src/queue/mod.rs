@@ -1,346 +1,266 @@
-//! The buffer. It asks the AQM about each arrival, and owns limits and ECN.
+//! The buffer. It asks a law about each packet, and owns the limits, ECN and the counts.
+//!
+//! Every law goes through [`Queue::admit`] and [`Queue::pop`]. They are generic, so that a law pays only for the
+//! calls that it uses.
 
-mod lanes;
-mod managed;
+mod decision;
+mod discipline;
+mod entry;
+mod fade;
+mod hooks;
+mod ledger;
+mod occupancy;
+mod store;
 
-use std::collections::VecDeque;
 use std::mem::swap;
 
-use crate::algorithm::{Aqm, Arrival, Handover, Verdict, price};
-use crate::{DropReason, Instant, Packet, Probability, QueueClass, Rng};
-pub(crate) use lanes::Lane;
-pub(crate) use managed::Managed;
+use crate::{DropReason, Instant, Packet, Probability, QueueCounters, Rng, Snapshot};
+pub use decision::Decision;
+pub(crate) use decision::{Action, Signalling};
+pub use discipline::Discipline;
+pub(crate) use entry::{Entry, Tags};
+use fade::Fade;
+pub(crate) use fade::Offset;
+pub(crate) use hooks::{Handover, Hooks, Nominal};
+pub(crate) use ledger::Discard;
+use ledger::Ledger;
+use occupancy::Occupancy;
+pub use store::Backlog;
+use store::Store;
+
+/// After this many updates with no packet, every law has come to rest, and the rest are skipped.
+const MOST_UPDATES_AT_ONCE: u64 = 1 << 16;
+/// RFC 8290, section 4.1.
+const MOST_SHED_AT_ONCE: usize = 64;
 
 /// How much may wait. An empty queue takes any one packet.
 #[derive(Clone, Copy)]
-pub(crate) enum Limit {
-    Packets(usize),
-    Bytes(u64),
+pub(crate) struct Limit {
+    pub packets: usize,
+    pub bytes: u64,
 }
 
-/// How congestion is signalled.
-#[derive(Clone, Copy)]
-pub(crate) struct Signalling {
-    pub ecn: bool,
-    pub drop_above: f64,
-}
-
-/// The part of an AQM that runs on the packet path.
-pub(crate) enum Policy {
-    /// A probability set from outside: by a sampled law, or never for tail-drop.
-    Published(Probability),
-    PerPacket(Box<dyn Aqm>),
-    /// Tail-drop, with a price, as a level, for the packets to one UDP port.
-    Priced(Probability, u16),
-}
-
-impl Policy {
-    #[inline]
-    fn probability(&self) -> Probability {
-        match self {
-            Self::Published(probability) => *probability,
-            Self::PerPacket(aqm) => aqm.probability(),
-            Self::Priced(..) => Probability::ZERO,
-        }
-    }
-}
-
-/// What the probability had over that of a new law that could not start from it. It fades away.
-#[derive(Clone, Copy, Default)]
-struct Remainder {
-    amount: f64,
-    until: Instant,
-}
-
-impl Remainder {
-    const FADE_NS: u64 = 1_000_000_000;
-
-    #[inline]
-    fn add_to(self, probability: Probability, now: Instant) -> Probability {
-        match self.until.nanos_since(now) {
-            0 => probability,
-            left_ns => {
-                Probability::clamped(probability.get() + self.amount * left_ns as f64 / Self::FADE_NS as f64)
-            }
-        }
-    }
-}
-
-pub(crate) struct Waiting<P> {
-    pub packet: P,
-    pub since: Instant,
-    pub wire_bytes: u32,
-    pub tags: Tags,
-}
-
-/// A packet's class in the low two bits, and above them whether its mark has been counted. Smaller fields would
-/// split each copy of a [`Waiting`], which stalls the processor.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Tags(u32);
-
-impl Tags {
-    const MARKED: u32 = 4;
-
-    #[inline]
-    pub fn from_class_bits(bits: u64) -> Self {
-        Self(bits as u32)
-    }
-
-    #[inline]
-    pub fn class_bits(self) -> u64 {
-        (self.0 & 3).into()
-    }
-
-    #[inline]
-    pub fn class(self) -> Option<QueueClass> {
-        match self.class_bits() {
-            0 => None,
-            1 => Some(QueueClass::Classic),
-            _ => Some(QueueClass::L4s),
-        }
-    }
-
-    pub fn set_class(&mut self, class: Option<QueueClass>) {
-        self.0 = self.0 & Self::MARKED | class.map_or(0, |class| class as u32 + 1);
-    }
-
-    /// True only the first time, so that a packet counts once even if a change of law has it marked twice.
-    #[inline]
-    pub fn note_mark(&mut self) -> bool {
-        let is_first = self.0 & Self::MARKED == 0;
-        self.0 |= Self::MARKED;
-        is_first
-    }
-}
-
-/// The queue's length, integrated over time.
-#[derive(Default)]
-pub(crate) struct Occupancy {
-    until: Instant,
-    pub integral: u128,
-    pub square_integral: u128,
-}
-
-impl Occupancy {
-    /// Records that `packets` have waited from the last change until `now`.
-    #[inline]
-    pub fn extend(&mut self, now: Instant, packets: usize) {
-        // A batch arrives at one time.
-        if now > self.until {
-            // No queue has 2³² packets.
-            let (elapsed_ns, packets) = (u128::from(now.nanos_since(self.until)), u64::from(packets as u32));
-            self.integral += elapsed_ns * u128::from(packets);
-            self.square_integral += elapsed_ns * u128::from(packets * packets);
-            self.until = now;
-        }
-    }
+impl Limit {
+    pub const NONE: Self = Self { packets: usize::MAX, bytes: u64::MAX };
 }
 
 pub(crate) struct Queue<P> {
-    waiting: VecDeque<Waiting<P>>,
-    bytes: u64,
+    store: Store<P>,
     limit: Limit,
     signalling: Signalling,
     rng: Rng,
-    remainder: Remainder,
-    pub policy: Policy,
-    /// If there is one, it holds the packets and `policy` is at rest.
-    pub managed: Option<Managed<P>>,
-    pub occupancy: Occupancy,
+    fade: Fade,
+    occupancy: Occupancy,
+    /// Longer than any run, for a law without updates.
+    update_period_ns: u64,
+    next_update: Instant,
+    pub ledger: Ledger,
 }
 
 impl<P: Packet> Queue<P> {
-    pub fn new(
-        limit: Limit,
-        policy: Policy,
-        managed: Option<Managed<P>>,
-        signalling: Signalling,
-        rng: Rng,
-    ) -> Self {
-        let (waiting, remainder, occupancy) = Default::default();
-        Self { waiting, bytes: 0, limit, signalling, rng, remainder, policy, managed, occupancy }
+    pub fn new(law: &impl Hooks, limit: Limit, signalling: Signalling, rng: Rng) -> Self {
+        let period = law.period().and_then(|period| u64::try_from(period.as_nanos()).ok());
+        let update_period_ns = period.unwrap_or(u64::MAX);
+        Self {
+            store: Store::new(law.queue_count()),
+            limit,
+            signalling,
+            rng,
+            fade: Fade::default(),
+            occupancy: Occupancy::default(),
+            update_period_ns,
+            next_update: Instant::from_nanos(update_period_ns),
+            ledger: Ledger::default(),
+        }
     }
 
     pub fn reserve(&mut self, packets: usize) {
-        match &mut self.managed {
-            Some(managed) => managed.lanes.reserve(packets),
-            None => self.waiting.reserve_exact(packets),
-        }
-    }
-
-    /// Exchanges settings and law with `successor`, keeping the packets and the probability.
-    pub fn adopt(&mut self, successor: &mut Self, link: &Arrival) {
-        let before = self.probability(link.now);
-        swap(&mut self.limit, &mut successor.limit);
-        swap(&mut self.signalling, &mut successor.signalling);
-        swap(&mut self.policy, &mut successor.policy);
-        take_larger_ring(&mut self.waiting, &mut successor.waiting);
-        swap(&mut self.managed, &mut successor.managed);
-        if let (Some(managed), Some(earlier)) = (&mut self.managed, &successor.managed) {
-            managed.discipline.inherit(&*earlier.discipline);
-        }
-        self.move_packets_from(successor.managed.as_mut());
-        if let Policy::PerPacket(aqm) = &mut self.policy {
-            aqm.resume(link, before);
-        }
-        if let Some(managed) = &mut self.managed {
-            managed.start_at(link.now);
-            managed.discipline.resume(&Handover { link, lanes: &managed.lanes.lanes, probability: before });
-        }
-        let amount = before.get() - self.law_probability(link.now).get();
-        self.remainder = Remainder { amount, until: link.now.plus_nanos(Remainder::FADE_NS) };
-    }
-
-    /// Puts every packet where the present law keeps it. Each lane keeps its order.
-    fn move_packets_from(&mut self, earlier: Option<&mut Managed<P>>) {
-        if let Some(Managed { lanes, .. }) = earlier {
-            for lane in 0..lanes.lanes.len() {
-                while let Some(waiting) = lanes.pop(lane) {
-                    match &mut self.managed {
-                        Some(managed) => managed.inherit(waiting),
-                        None => self.waiting.push_back(waiting),
-                    }
-                }
-            }
-        } else if let Some(managed) = &mut self.managed {
-            self.waiting.drain(..).for_each(|waiting| managed.inherit(waiting));
-        }
-    }
-
-    fn law_probability(&self, now: Instant) -> Probability {
-        self.managed
-            .as_ref()
-            .map_or_else(|| self.policy.probability(), |managed| managed.discipline.probability(now))
-    }
-
-    pub fn probability(&self, now: Instant) -> Probability {
-        self.remainder.add_to(self.law_probability(now), now)
+        self.store.reserve(packets);
     }
 
     #[inline]
     pub fn len(&self) -> usize {
-        self.managed.as_ref().map_or(self.waiting.len(), |managed| managed.lanes.packets)
+        self.store.packets
     }
 
-    pub fn bytes(&self) -> u64 {
-        self.bytes
+    pub fn probability(&self, law: &impl Hooks, now: Instant) -> Probability {
+        self.fade.at(now).add_to(law.probability(now))
     }
 
-    /// Does what [`admit`](Self::admit) would in the commonest case, a published probability and room in the buffer.
+    /// Makes the law's updates that were due by `now`. The queues have not changed since the last call.
     #[inline(always)]
-    pub fn draw_published(
+    pub fn catch_up<L: Hooks>(
         &mut self,
+        law: &mut L,
         now: Instant,
-        packet: &mut P,
-        wire_bytes: u32,
-    ) -> Option<Result<bool, DropReason>> {
-        let (&Policy::Published(probability), None) = (&self.policy, &self.managed) else { return None };
-        if self.remainder.until > now || !self.has_room_for(wire_bytes) {
-            return None;
+        rate_at: impl Fn(Instant) -> Option<f64>,
+    ) {
+        if !L::IS_FIFO && self.next_update <= now {
+            self.run_updates(law, now, rate_at);
         }
-        let verdict = if probability.sample(&mut self.rng) { Verdict::Congested } else { Verdict::Pass };
-        Some(self.signalling.apply(verdict, probability, true, packet))
     }
 
-    /// Decides whether `packet` may enter. `Ok(true)` means that it was marked.
-    ///
-    /// `arrival` is lazy because only per-packet laws need it.
-    #[inline]
+    #[cold]
+    fn run_updates(&mut self, law: &mut impl Hooks, now: Instant, rate_at: impl Fn(Instant) -> Option<f64>) {
+        let due = now.nanos_since(self.next_update) / self.update_period_ns + 1;
+        let skipped = due.saturating_sub(MOST_UPDATES_AT_ONCE);
+        self.next_update = self.next_update.plus_nanos(skipped * self.update_period_ns);
+        for _ in skipped..due {
+            let bytes_per_s = rate_at(self.next_update).unwrap_or_default();
+            law.update(self.next_update, &self.store.queues, bytes_per_s);
+            self.next_update = self.next_update.plus_nanos(self.update_period_ns);
+        }
+    }
+
+    /// Comes before the packets that arrive at `now`, and gives what [`admit`](Self::admit) needs for them.
+    #[inline(always)]
+    pub fn begin_batch(&mut self, now: Instant) -> Offset {
+        self.occupancy.extend(now, self.len());
+        self.fade.at(now)
+    }
+
+    /// Judges and counts an arrival. If it may enter, it comes back with its queue.
+    #[inline(always)]
     pub fn admit(
         &mut self,
-        now: Instant,
-        packet: &mut P,
-        wire_bytes: u32,
-        arrival: impl FnOnce(u64) -> Arrival,
-    ) -> Result<bool, DropReason> {
-        let (fits, signalling) = (self.has_room_for(wire_bytes), self.signalling);
-        match &mut self.policy {
-            policy @ (Policy::Published(_) | Policy::Priced(..)) => {
-                if let Policy::Priced(level, udp_port) = *policy {
-                    packet.add_price(udp_port, price::from_level(level));
-                }
-                let probability = self.remainder.add_to(policy.probability(), now);
-                let verdict =
-                    if probability.sample(&mut self.rng) { Verdict::Congested } else { Verdict::Pass };
-                signalling.apply(verdict, probability, fits, packet)
-            }
-            Policy::PerPacket(aqm) => {
-                let arrival = arrival(self.bytes);
-                let verdict = match aqm.on_arrival(&arrival, &mut self.rng) {
-                    Verdict::Pass if self.remainder.add_to(Probability::ZERO, now).sample(&mut self.rng) => {
-                        Verdict::Congested
-                    }
-                    verdict => verdict,
-                };
-                let probability = self.remainder.add_to(aqm.probability(), now);
-                let outcome = signalling.apply(verdict, probability, fits, packet);
-                outcome.inspect_err(|&reason| aqm.on_drop(&arrival, reason))
-            }
-        }
-    }
+        law: &mut impl Hooks,
+        mut entry: Entry<P>,
+        leftover: Offset,
+        idle_since: Option<Instant>,
+        discard: Discard<P>,
+    ) -> Option<(usize, Entry<P>)> {
+        let queue = law.classify(&entry.packet);
+        entry.tags.set_class(law.class_of(queue));
+        self.ledger.count_arrival(&entry);
 
-    #[inline(always)]
-    pub fn push(&mut self, waiting: Waiting<P>) {
-        self.occupancy.extend(waiting.since, self.waiting.len());
-        self.bytes += u64::from(waiting.wire_bytes);
-        push_back(&mut self.waiting, waiting);
-    }
-
-    #[inline]
-    pub fn pop(&mut self, now: Instant) -> Option<Waiting<P>> {
-        let head = self.waiting.pop_front()?;
-        self.occupancy.extend(now, self.waiting.len() + 1);
-        self.bytes -= u64::from(head.wire_bytes);
-        Some(head)
-    }
-
-    #[inline]
-    fn has_room_for(&self, wire_bytes: u32) -> bool {
-        match self.limit {
-            Limit::Packets(limit) => self.len() < limit,
-            Limit::Bytes(limit) => self.bytes == 0 || self.bytes + u64::from(wire_bytes) <= limit,
-        }
-    }
-}
-
-/// Starts an empty ring again at its first slot. Left alone, it would creep through all the memory
-/// reserved for it, and miss the cache all the way.
-#[inline]
-pub(crate) fn push_back<T>(ring: &mut VecDeque<T>, item: T) {
-    if ring.is_empty() {
-        ring.clear();
-    }
-    ring.push_back(item);
-}
-
-/// Moves into `spare` if that has more room, so that a link with new settings need not allocate.
-pub(crate) fn take_larger_ring<T>(ring: &mut VecDeque<T>, spare: &mut VecDeque<T>) {
-    if spare.capacity() > ring.capacity() {
-        spare.append(ring);
-        swap(ring, spare);
-    }
-}
-
-impl Signalling {
-    #[inline]
-    pub fn may_mark(self, probability: Probability) -> bool {
-        self.ecn && probability.get() <= self.drop_above
-    }
-
-    #[inline(always)]
-    fn apply(
-        self,
-        verdict: Verdict,
-        probability: Probability,
-        fits: bool,
-        packet: &mut impl Packet,
-    ) -> Result<bool, DropReason> {
-        packet.note_probability(probability);
-        let marked = match verdict {
-            Verdict::Pass => false,
-            Verdict::Congested if self.may_mark(probability) && packet.mark() => true,
-            Verdict::Congested | Verdict::Drop => return Err(DropReason::Aqm),
+        let mut arrival = self.decision(entry.arrived_at, &mut entry, queue).0;
+        law.judge_arrival(&mut arrival, leftover, idle_since);
+        let action = arrival.action;
+        let refusal = if action == Action::Drop {
+            Some(DropReason::Aqm)
+        } else if !self.has_room_for(entry.wire_bytes) && !self.make_room(law, entry.wire_bytes, discard) {
+            Some(DropReason::Overflow)
+        } else {
+            None
         };
-        if fits { Ok(marked) } else { Err(DropReason::Overflow) }
+        if let Some(reason) = refusal {
+            law.on_refused(reason);
+            self.ledger.discard(entry, reason, discard);
+            return None;
+        }
+        if action == Action::Mark {
+            self.ledger.count_mark(&mut entry.tags);
+        }
+        self.ledger.counters.admitted_bytes += u64::from(entry.wire_bytes);
+        law.on_queued(queue, entry.wire_bytes);
+        Some((queue, entry))
+    }
+
+    /// Stores a packet that was admitted.
+    #[inline(always)]
+    pub fn push(&mut self, queue: usize, entry: Entry<P>) {
+        self.store.push(queue, entry);
+    }
+
+    /// The next packet for a wire that is free at `now`.
+    #[inline(always)]
+    pub fn pop(&mut self, law: &mut impl Hooks, now: Instant, discard: Discard<P>) -> Option<Entry<P>> {
+        loop {
+            let queue = law.next_queue(&self.store.queues);
+            let mut entry = self.store.pop(queue)?;
+            self.occupancy.extend(now, self.len() + 1);
+            let (mut head, queues) = self.decision(now, &mut entry, queue);
+            law.on_departure(&mut head, queues);
+            match head.action {
+                Action::Pass => return Some(entry),
+                Action::Mark => {
+                    self.ledger.count_mark(&mut entry.tags);
+                    return Some(entry);
+                }
+                Action::Drop => self.ledger.discard(entry, DropReason::Aqm, discard),
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn decision<'a>(
+        &'a mut self,
+        now: Instant,
+        entry: &'a mut Entry<P>,
+        queue: usize,
+    ) -> (Decision<'a>, &'a [Backlog]) {
+        let decision = Decision {
+            now,
+            wire_bytes: entry.wire_bytes,
+            waited_ns: now.nanos_since(entry.arrived_at),
+            packet: &mut entry.packet,
+            queue,
+            backlog_bytes: self.store.bytes,
+            rng: &mut self.rng,
+            action: Action::Pass,
+            signalling: self.signalling,
+        };
+        (decision, &self.store.queues)
+    }
+
+    #[inline(always)]
+    fn has_room_for(&self, wire_bytes: u32) -> bool {
+        let Store { packets, bytes, .. } = self.store;
+        packets < self.limit.packets && (bytes + u64::from(wire_bytes) <= self.limit.bytes || bytes == 0)
+    }
+
+    /// Drops half of the queue that the law gives up, if any, and says whether there is room then.
+    #[cold]
+    fn make_room(&mut self, law: &impl Hooks, wire_bytes: u32, discard: Discard<P>) -> bool {
+        let Some(victim) = law.queue_to_shed(&self.store.queues) else { return false };
+        let count = (self.store.queues[victim].packets() / 2).clamp(1, MOST_SHED_AT_ONCE);
+        for shed in std::iter::from_fn(|| self.store.pop(victim)).take(count) {
+            self.ledger.discard(shed, DropReason::Overflow, discard);
+        }
+        self.has_room_for(wire_bytes)
+    }
+
+    /// Exchanges settings with `successor`, which was made for `law`. It keeps the packets, and goes on from the
+    /// old law's `probability`.
+    pub fn adopt<L: Hooks>(
+        &mut self,
+        successor: &mut Self,
+        law: &mut L,
+        now: Instant,
+        link: Nominal,
+        probability: Probability,
+    ) {
+        swap(&mut self.limit, &mut successor.limit);
+        swap(&mut self.signalling, &mut successor.signalling);
+        swap(&mut self.update_period_ns, &mut successor.update_period_ns);
+        self.next_update = now.plus_nanos(self.update_period_ns);
+        self.store.take_room_from(&mut successor.store);
+        if !L::IS_FIFO {
+            self.store.requeue(&mut successor.store, |entry| {
+                let queue = law.classify(&entry.packet);
+                entry.tags.set_class(law.class_of(queue));
+                law.on_queued(queue, entry.wire_bytes);
+                queue
+            });
+        } else if self.store.queues.len() > 1 {
+            self.store.requeue(&mut successor.store, |_| 0);
+        }
+        law.resume(&Handover { now, link, queues: &self.store.queues, probability });
+        self.fade = Fade::new(now, probability, law.probability(now));
+    }
+
+    /// Fills in the queue's part of a snapshot, and the law's.
+    #[inline]
+    pub fn report(&mut self, law: &impl Hooks, snapshot: &mut Snapshot) {
+        self.occupancy.extend(snapshot.at, self.len());
+        snapshot.counters = self.ledger.counters;
+        snapshot.queue_packets = self.len() as u64;
+        snapshot.queue_bytes = self.store.bytes;
+        snapshot.queue_integral = self.occupancy.integral;
+        snapshot.queue_square_integral = self.occupancy.square_integral;
+        snapshot.probability = self.probability(law, snapshot.at);
+        let has_had_classes = self.ledger.queues != [QueueCounters::default(); 2];
+        snapshot.queues = (law.class_of(0).is_some() || has_had_classes).then_some(self.ledger.queues);
+        law.report(snapshot);
     }
 }

@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::trace::OPPORTUNITY_BYTES;
+use super::trace::{OPPORTUNITY_BYTES, Trace};
 use crate::units::{Rate, Span};
-use crate::{Instant, SettingError, Trace};
+use crate::{Instant, SettingError};
 
 const MILLISECOND_NS: u64 = 1_000_000;
 /// A trace's rate at one moment is its mean over this much of the past.
@@ -59,6 +59,7 @@ impl Capacity {
         }
     }
 
+    #[inline]
     pub fn changes(&self) -> bool {
         matches!(self, Self::Scheduled(_) | Self::Traced(_))
     }

@@ -6,8 +6,9 @@ use serde::de::value::MapAccessDeserializer;
 use serde::de::{Error, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
+use super::stage::{Impairment, Transit};
 use crate::units::Share;
-use crate::{Probability, Rng};
+use crate::{DropReason, Probability, Rng};
 
 /// How packets are lost. A lost packet has still taken its time on the wire.
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -70,7 +71,7 @@ impl<'de> Visitor<'de> for LossVisitor {
     }
 }
 
-pub(crate) struct LossProcess {
+pub(super) struct LossProcess {
     /// The probabilities of a loss and of leaving: in the good state, then in the bad.
     states: [(Probability, Probability); 2],
     is_bad: bool,
@@ -87,10 +88,12 @@ impl LossProcess {
             shares.map(|(loss, leave)| (Probability::clamped(loss.get()), Probability::clamped(leave.get())));
         Self { states, is_bad: false, rng }
     }
+}
 
-    pub fn loses_next(&mut self) -> bool {
+impl Impairment for LossProcess {
+    fn apply(&mut self, _transit: &mut Transit) -> Result<(), DropReason> {
         let (loss, leave) = self.states[usize::from(self.is_bad)];
         self.is_bad ^= leave.sample(&mut self.rng);
-        loss.sample(&mut self.rng)
+        if loss.sample(&mut self.rng) { Err(DropReason::Loss) } else { Ok(()) }
     }
 }

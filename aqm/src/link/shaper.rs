@@ -1,7 +1,7 @@
 //! The wire: sends one packet at a time, at the link's rate.
 
+use super::capacity::Capacity;
 use crate::Instant;
-use crate::capacity::Capacity;
 
 /// Times carry this many binary digits below the nanosecond, so rounding does not add up.
 const FRACTION_BITS: u32 = 32;

@@ -1,0 +1,131 @@
+//! Propagation: packets that have left the queue and have yet to reach the far end.
+
+use std::cmp::Ordering;
+use std::collections::{BinaryHeap, VecDeque};
+use std::mem::swap;
+
+use super::departure::Departure;
+use crate::Instant;
+
+/// A packet that is due before one that entered earlier.
+struct Overtaking<P> {
+    number: u64,
+    departure: Departure<P>,
+}
+
+pub(crate) struct DelayLine<P> {
+    delay_ns: u64,
+    in_order: VecDeque<Departure<P>>,
+    overtaking: BinaryHeap<Overtaking<P>>,
+    overtaken: u64,
+    /// When the last packet that entered under earlier settings is due.
+    inherited_due: Instant,
+}
+
+impl<P> DelayLine<P> {
+    pub fn new(delay_ns: u64) -> Self {
+        Self {
+            delay_ns,
+            in_order: VecDeque::new(),
+            overtaking: BinaryHeap::new(),
+            overtaken: 0,
+            inherited_due: Instant::ZERO,
+        }
+    }
+
+    pub fn reserve(&mut self, packets: usize, may_reorder: bool) {
+        self.in_order.reserve_exact(packets);
+        if may_reorder {
+            self.overtaking.reserve_exact(packets);
+        }
+    }
+
+    /// Takes the delay of `successor`, and its memory if that has more room. Gives the last packet's due time.
+    pub fn adopt(&mut self, successor: &mut Self) -> Instant {
+        self.delay_ns = successor.delay_ns;
+        self.inherited_due = self.in_order.back().map_or(Instant::ZERO, |last| last.due);
+        if successor.in_order.capacity() > self.in_order.capacity() {
+            successor.in_order.append(&mut self.in_order);
+            swap(&mut self.in_order, &mut successor.in_order);
+        }
+        if successor.overtaking.capacity() > self.overtaking.capacity() {
+            successor.overtaking.extend(self.overtaking.drain());
+            swap(&mut self.overtaking, &mut successor.overtaking);
+        }
+        self.inherited_due
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.in_order.len() + self.overtaking.len()
+    }
+
+    /// When a packet whose last bit leaves at `sent_at` is due, unless an impairment changes that.
+    #[inline(always)]
+    pub fn plain_due(&self, sent_at: Instant) -> Instant {
+        sent_at.plus_nanos(self.delay_ns).max(self.inherited_due)
+    }
+
+    /// Takes a packet that is due no sooner than any other here.
+    #[inline(always)]
+    pub fn push_in_order(&mut self, departure: Departure<P>) {
+        // This starts the ring again at its first slot. Left alone, it would creep through all the memory
+        // reserved for it, and miss the cache all the way.
+        if self.in_order.is_empty() {
+            self.in_order.clear();
+        }
+        self.in_order.push_back(departure);
+    }
+
+    #[inline]
+    pub fn push(&mut self, departure: Departure<P>) {
+        if self.in_order.back().is_some_and(|last| departure.due < last.due) {
+            self.overtaken += 1;
+            self.overtaking.push(Overtaking { number: self.overtaken, departure });
+        } else {
+            self.push_in_order(departure);
+        }
+    }
+
+    #[inline]
+    pub fn next_due(&self) -> Option<Instant> {
+        // Whatever is overtaking has not yet passed the last packet in order.
+        let due = self.in_order.front()?.due;
+        Some(self.overtaking.peek().map_or(due, |first| due.min(first.departure.due)))
+    }
+
+    #[inline]
+    pub fn pop_due(&mut self, now: Instant) -> Option<Departure<P>> {
+        let in_order_due = self.in_order.front()?.due;
+        // On a tie, the packet in order is the one that entered first.
+        if self
+            .overtaking
+            .peek()
+            .is_some_and(|first| first.departure.due < in_order_due && first.departure.due <= now)
+        {
+            return self.overtaking.pop().map(|first| first.departure);
+        }
+        self.in_order.pop_front_if(|departure| departure.due <= now)
+    }
+}
+
+impl<P> Ord for Overtaking<P> {
+    /// The earliest is the greatest, and so on top of the heap.
+    fn cmp(&self, other: &Self) -> Ordering {
+        (other.departure.due, other.number).cmp(&(self.departure.due, self.number))
+    }
+}
+
+impl<P> PartialOrd for Overtaking<P> {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl<P> PartialEq for Overtaking<P> {
+    fn eq(&self, other: &Self) -> bool {
+        self.number == other.number
+    }
+}
+
+impl<P> Eq for Overtaking<P> {}

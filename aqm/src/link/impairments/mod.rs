@@ -1,0 +1,57 @@
+//! What befalls packets after the shaper, one stage for each impairment. A link without any pays nothing.
+
+mod loss;
+mod stage;
+mod varied_delay;
+
+use crate::{DropReason, Instant, LinkConfig, Packet, Rng};
+use loss::LossProcess;
+pub use loss::{GilbertElliott, Loss};
+use stage::{Impairment, Transit};
+use varied_delay::VariedDelay;
+
+pub(crate) struct Impairments(Vec<Box<dyn Impairment>>);
+
+impl Impairments {
+    /// Each stage has a random stream of its own. A new one forks last, so that the others' draws stay the same.
+    pub fn new(config: &LinkConfig, streams: &mut Rng) -> Self {
+        let delay_stream = streams.fork();
+        let loss_stream = streams.fork();
+        let stages = [
+            boxed(config.loss.as_ref().map(|loss| LossProcess::new(loss, loss_stream))),
+            boxed(VariedDelay::new(config, delay_stream)),
+        ];
+        Self(stages.into_iter().flatten().collect())
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn reorder(&self) -> bool {
+        self.0.iter().any(|stage| stage.reorders())
+    }
+
+    /// Gives the packet's new time at the far end, or why it is lost.
+    pub fn apply(
+        &mut self,
+        packet: &mut dyn Packet,
+        sent_at: Instant,
+        due: Instant,
+    ) -> Result<Instant, DropReason> {
+        let mut transit = Transit { packet, sent_at, due };
+        self.0.iter_mut().try_for_each(|stage| stage.apply(&mut transit))?;
+        Ok(transit.due)
+    }
+
+    /// Exchanges stages with `successor`. The last packet in flight is due at `last_due`.
+    pub fn adopt(&mut self, successor: &mut Self, last_due: Instant) {
+        std::mem::swap(self, successor);
+        self.0.iter_mut().for_each(|stage| stage.follow(&successor.0, last_due));
+    }
+}
+
+fn boxed(stage: Option<impl Impairment>) -> Option<Box<dyn Impairment>> {
+    stage.map(|stage| Box::new(stage) as _)
+}

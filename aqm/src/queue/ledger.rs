@@ -1,0 +1,54 @@
+//! Keeps a link's totals and its queues' in step.
+
+use super::entry::{Entry, Tags};
+use crate::{Counters, DropReason, QueueCounters};
+
+/// Where dropped packets go. Drops are rare enough for a virtual call, which saves a copy of the link's code for
+/// each caller.
+pub(crate) type Discard<'a, P> = &'a mut dyn FnMut(P, DropReason);
+
+#[derive(Default)]
+pub(crate) struct Ledger {
+    pub counters: Counters,
+    /// By [`QueueClass`](crate::QueueClass).
+    pub queues: [QueueCounters; 2],
+}
+
+impl Ledger {
+    #[inline]
+    pub fn count_arrival<P>(&mut self, entry: &Entry<P>) {
+        self.counters.arrived += 1;
+        self.counters.arrived_bytes += u64::from(entry.wire_bytes);
+        if let Some(class) = entry.tags.class() {
+            self.queues[class as usize].arrived += 1;
+        }
+    }
+
+    #[inline]
+    pub fn count_mark(&mut self, tags: &mut Tags) {
+        if !tags.note_mark() {
+            return;
+        }
+        self.counters.marked += 1;
+        if let Some(class) = tags.class() {
+            self.queues[class as usize].marked += 1;
+        }
+    }
+
+    #[inline(always)]
+    pub fn discard<P>(&mut self, entry: Entry<P>, reason: DropReason, discard: Discard<P>) {
+        self.count_drop(entry.wire_bytes, entry.tags, reason);
+        discard(entry.packet, reason);
+    }
+
+    #[cold]
+    fn count_drop(&mut self, wire_bytes: u32, tags: Tags, reason: DropReason) {
+        self.counters.dropped.count(reason);
+        if reason == DropReason::Overflow {
+            self.counters.overflow_bytes += u64::from(wire_bytes);
+        }
+        if let Some(class) = tags.class() {
+            self.queues[class as usize].dropped.count(reason);
+        }
+    }
+}
