@@ -49,7 +49,7 @@ pub mod units;
 pub use config::{Expect, LinkConfig};
 pub use control::ControlLoop;
 pub use counters::{Counters, DropReason, Drops, QueueClass, QueueCounters, Snapshot};
-pub use link::{Departure, GilbertElliott, Link, Loss, RateStep, Trace, TraceError};
+pub use link::{Departure, Departures, GilbertElliott, Link, Loss, RateStep, Trace, TraceError};
 pub use packet::{Ecn, Packet, TcpSegment};
 pub use random::{Probability, Rng};
 pub use setting_error::SettingError;

@@ -62,16 +62,32 @@ fn the_probability_does_not_jump_between_any_two_laws() {
         assert_eq!(before > 0.0, !["taildrop", "price"].contains(from), "{from}");
         link.change(1500 * MS, managed("8mbit", support::law(to)));
         assert!((link.snapshot(1500 * MS).probability.get() - before).abs() < 1e-12, "{from} to {to}");
-        // These two answer a change in the delay at once, and RED's drops leave one behind.
-        let end_ms = if *from == "red" && ["pie", "dualpi2"].contains(to) { 1514 } else { 1520 };
-        (1500..end_ms).for_each(|now_ms| link.offer(now_ms * MS, 1000, true));
-        let after = link.snapshot(end_ms * MS).probability.get();
-        // RED is the quickest to move on by itself: 20 arrivals of weight 0.001, 22.5 packets above its
-        // average, on a ramp of 0.1 in 15 packets, make 0.003.
-        // At 25 ms over their target these two step by 0.003, and by 0.002 for a packet more in the queue.
-        let most = if ["pie", "dualpi2"].contains(to) { 0.005 } else { 0.003 };
-        assert!((after - before).abs() < most, "{from} to {to}: {before}, {after}");
+        (1500..1520).for_each(|now_ms| link.offer(now_ms * MS, 1000, true));
+        let after = link.snapshot(1520 * MS).probability.get();
+        // The first packet had waited 29 ms. RED has dropped 13 of those behind it, so the delay then falls.
+        let delays_s = [0.029, if *from == "red" { 0.017 } else { 0.030 }];
+        let is_right = match *to {
+            "pie" => (after - pie_update(before, delays_s)).abs() < 1e-9,
+            "dualpi2" => (after - dualpi2_update(before, delays_s)).abs() < 1e-9,
+            // RED is the quickest to move on by itself: 20 arrivals of weight 0.001, 22.5 packets above its
+            // average, on a ramp of 0.1 in 15 packets, make 0.003.
+            _ => (after - before).abs() < 0.003,
+        };
+        assert!(is_right, "{from} to {to}: {before}, {after}");
     }
+}
+
+/// RFC 8033, section 4.2, with its defaults.
+fn pie_update(probability: f64, [old_delay_s, delay_s]: [f64; 2]) -> f64 {
+    let step = 0.125 * (delay_s - 0.015) + 1.25 * (delay_s - old_delay_s);
+    let bands = [(1e-6, 2048.0), (1e-5, 512.0), (1e-4, 128.0), (1e-3, 32.0), (0.01, 8.0), (0.1, 2.0)];
+    let band = bands.iter().find(|(below, _)| probability < *below);
+    probability + step / band.map_or(1.0, |(_, divisor)| *divisor)
+}
+
+/// RFC 9332, figure 6, with its defaults.
+fn dualpi2_update(probability: f64, [old_delay_s, delay_s]: [f64; 2]) -> f64 {
+    (probability.sqrt() + 0.15 * (delay_s - 0.015) + 3.0 * (delay_s - old_delay_s)).powi(2)
 }
 
 #[test]

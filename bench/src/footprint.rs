@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use narrows_bench::RouterProcess;
 use narrows_router::Cores;
-use narrows_testbed::bench::{Load, Tester};
+use narrows_testbed::measure::{Load, Tester};
 use narrows_testbed::net::Dumbbell;
 
 use crate::{print_header, print_row};

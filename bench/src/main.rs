@@ -141,17 +141,16 @@ fn print_row(cells: &[String], is_met: bool) -> bool {
 }
 
 /// NaN for no values, which meets no goal.
-fn quantile(values: &[f64], share: f64) -> f64 {
-    let mut sorted = values.to_vec();
-    sorted.sort_by(f64::total_cmp);
-    sorted.get((share * sorted.len().saturating_sub(1) as f64).round() as usize).copied().unwrap_or(f64::NAN)
+fn percentile(values: &[f64], percent: usize) -> f64 {
+    narrows_formats::statistics::percentile(&mut values.to_vec(), percent).unwrap_or(f64::NAN)
 }
 
 /// For rounds of our rate and a peer's: the two medians in millions, and their ratio's median and range. Also that median.
 fn compared(rounds: &[(f64, f64)]) -> (Vec<String>, f64) {
-    let of = |pick: fn(&(f64, f64)) -> f64, share| quantile(&Vec::from_iter(rounds.iter().map(pick)), share);
-    let [least, median, most] = [0.0, 0.5, 1.0].map(|share| of(|(ours, theirs)| ours / theirs, share));
-    let figures = [of(|round| round.0, 0.5) / 1e6, of(|round| round.1, 0.5) / 1e6, median]
+    let of =
+        |pick: fn(&(f64, f64)) -> f64, percent| percentile(&Vec::from_iter(rounds.iter().map(pick)), percent);
+    let [least, median, most] = [0, 50, 100].map(|percent| of(|(ours, theirs)| ours / theirs, percent));
+    let figures = [of(|round| round.0, 50) / 1e6, of(|round| round.1, 50) / 1e6, median]
         .map(|figure| format!("{figure:.2}"));
     (figures.into_iter().chain([format!("{least:.2} to {most:.2}")]).collect(), median)
 }

@@ -9,7 +9,7 @@ use anyhow::{Context, ensure};
 use narrows_router::Cores;
 use narrows_testbed::results::Folder;
 
-use crate::{print_header, print_row, quantile};
+use crate::{percentile, print_header, print_row};
 
 const SCRIPT: &str = include_str!("../../testbed/tests/fixtures/dumbbell.tcl");
 
@@ -137,7 +137,7 @@ pub fn speed(narrows: &Path, cores: &Cores) -> anyhow::Result<bool> {
     let median = |case: Case, repeats| -> anyhow::Result<(f64, f64)> {
         let runs: Vec<_> =
             (0..repeats).map(|_| case.in_narrows(narrows, cores, 1)).collect::<Result<_, _>>()?;
-        let of = |figure: fn(&Outcome) -> f64| quantile(&runs.iter().map(figure).collect::<Vec<_>>(), 0.5);
+        let of = |figure: fn(&Outcome) -> f64| percentile(&runs.iter().map(figure).collect::<Vec<_>>(), 50);
         Ok((of(|run| run.seconds), of(|run| run.megabytes)))
     };
     print_header(&["Run", "Time (s)", "Peak memory (MB)", "Time, over the first row's"]);

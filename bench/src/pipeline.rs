@@ -11,7 +11,7 @@ use narrows_router::Cores;
 use narrows_router::memory::Pipeline;
 use narrows_router::yaml::Document;
 
-use crate::{print_header, print_row, quantile};
+use crate::{percentile, print_header, print_row};
 
 const COUNTED_PACKETS: u64 = 320_000;
 const TIMED_PACKETS: u64 = 6_400_000;
@@ -136,7 +136,7 @@ pub fn instructions() -> anyhow::Result<bool> {
             flows.to_string(),
             format!("{:.1}%", 100.0 * marked_share),
             format!("{count:.0}"),
-            format!("{:.2}", quantile(&ratios, 0.5)),
+            format!("{:.2}", percentile(&ratios, 50)),
         ];
         if ["vrc", "pi"].contains(&kind) {
             all_met &= print_row(&cells, count < 150.0);

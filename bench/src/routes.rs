@@ -17,7 +17,7 @@ use narrows_testbed::net::RawSocket;
 use nix::sys::signal::Signal;
 
 use crate::ring::{CONFIG, Ring};
-use crate::{print_header, print_row, quantile};
+use crate::{percentile, print_header, print_row};
 
 const ROUTES: usize = 100_000;
 /// Each has a destination of its own, drawn afresh for every turn.
@@ -40,17 +40,17 @@ pub fn run(narrows: &Path, rounds: u16) -> anyhow::Result<bool> {
         let rounds: Vec<_> =
             (0..rounds).map(|seed| round(narrows, is_v6, seed.into())).collect::<Result<_, _>>()?;
         let median =
-            |column: usize| quantile(&rounds.iter().map(|round| round[column]).collect::<Vec<_>>(), 0.5);
+            |column: usize| percentile(&rounds.iter().map(|round| round[column]).collect::<Vec<_>>(), 50);
         let ratios: Vec<_> = rounds.iter().map(|[_, small, large]| large / small).collect();
         let cells = [
             if is_v6 { "v6" } else { "v4" }.to_owned(),
             format!("{:.1}", median(0)),
             format!("{:.2}", median(1) / 1e6),
             format!("{:.2}", median(2) / 1e6),
-            format!("{:.2}", quantile(&ratios, 0.5)),
-            format!("{:.2} to {:.2}", quantile(&ratios, 0.0), quantile(&ratios, 1.0)),
+            format!("{:.2}", percentile(&ratios, 50)),
+            format!("{:.2} to {:.2}", percentile(&ratios, 0), percentile(&ratios, 100)),
         ];
-        all_met &= print_row(&cells, quantile(&ratios, 0.5) >= 0.9);
+        all_met &= print_row(&cells, percentile(&ratios, 50) >= 0.9);
     }
     Ok(all_met)
 }

@@ -11,7 +11,7 @@ use narrows_aqm::Rng;
 use narrows_aqm::algorithm::AqmConfig;
 use narrows_bench::RouterProcess;
 use narrows_router::Cores;
-use narrows_testbed::bench::{Load, Tester};
+use narrows_testbed::measure::{Load, Tester};
 use narrows_testbed::net::{Dumbbell, Links};
 use nix::sys::signal::Signal;
 
@@ -94,8 +94,8 @@ fn make_mischief(
     router: &mut RouterProcess,
     duration: Duration,
 ) -> anyhow::Result<Mischief> {
-    let (mut lots, mut done, began) = (Rng::new(1), Mischief::default(), Instant::now());
-    let mut below = |bound: usize| (lots.next_unit() * bound as f64) as usize;
+    let (mut rng, mut done, began) = (Rng::new(1), Mischief::default(), Instant::now());
+    let mut below = |bound: usize| (rng.next_unit() * bound as f64) as usize;
     let mut far_links = Links::of(&network.right)?;
     while began.elapsed() < duration {
         let pause = Duration::from_millis(10 + below(300) as u64);

@@ -11,7 +11,7 @@ use narrows_testbed::report::scatter_plot;
 use narrows_testbed::scenario::{Case, Overrides, Plan};
 use narrows_testbed::sim::Simulator;
 
-use crate::{print_header, print_row, quantile, run_case};
+use crate::{percentile, print_header, print_row, run_case};
 
 const PLOT: &str = "docs/verdicts.svg";
 /// Flows, and their round trip without queueing in ms, on a link of 3750 packets a second that holds 200.
@@ -36,7 +36,7 @@ pub fn speed(narrows: &Path) -> anyhow::Result<bool> {
             ensure!(output.status.success(), "{output:?}");
             Ok(began.elapsed().as_secs_f64() * 1e3)
         };
-        let median_ms = quantile(&(0..9).map(time).collect::<anyhow::Result<Vec<_>>>()?, 0.5);
+        let median_ms = percentile(&(0..9).map(time).collect::<anyhow::Result<Vec<_>>>()?, 50);
         all_met &= print_row(&[kind.to_owned(), format!("{median_ms:.0}")], median_ms < 100.0);
     }
     Ok(all_met)
@@ -102,14 +102,14 @@ pub fn against_packets() -> anyhow::Result<bool> {
                             network.0, network.1, seen.periodicity, run.link.queue_sd_packets
                         );
                     }
-                    (agreeing, total) =
-                        (agreeing + u32::from(seen.oscillated != seen.predicted.stable), total + 1);
+                    agreeing = agreeing + u32::from(seen.oscillated != seen.predicted.stable);
+                    total += 1;
                     oscillated += usize::from(seen.oscillated);
                     points.push((run.link.queue_sd_packets, seen.periodicity));
                 }
             }
             let range = |values: Vec<f64>, decimals| {
-                format!("{:.decimals$} to {:.decimals$}", quantile(&values, 0.0), quantile(&values, 1.0))
+                format!("{:.decimals$} to {:.decimals$}", percentile(&values, 0), percentile(&values, 100))
             };
             let (deviations, periodicities) = points.iter().copied().unzip();
             println!(

@@ -9,7 +9,7 @@ use anyhow::ensure;
 use narrows_aqm::LinkConfig;
 use narrows_bench::{RouterProcess, udp_frame};
 use narrows_router::{Cores, Poll};
-use narrows_testbed::bench::{BenchError, Forwarder, Site};
+use narrows_testbed::measure::{BenchError, Forwarder, Site};
 use narrows_testbed::net::RawSocket;
 use nix::sys::signal::Signal;
 

@@ -1,25 +1,10 @@
 //! The `narrows` command: arguments and printing.
 
-mod bench;
-mod check;
-mod ctl;
-mod design;
-mod doctor;
-mod generate;
-mod lab;
+mod commands;
 mod output;
-mod protocol;
-mod report;
-mod request;
-mod run;
-mod scenario;
-mod shell;
-mod sim;
+mod queue_table;
 mod stability;
-mod summary;
-mod sweep;
 mod table;
-mod top;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -27,10 +12,12 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use clap::{Parser, Subcommand};
-use narrows_router::yaml::FileError;
+use narrows_formats::yaml::FileError;
 use narrows_testbed::results::FolderError;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
+use commands::linux;
+use commands::{check, design, generate, report, sim};
 use output::{BadArgument, note};
 
 /// A bottleneck router with a choice of active queue management.
@@ -44,24 +31,20 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     /// Forward between interfaces until SIGINT, SIGTERM or the duration
-    Run(run::Arguments),
+    Run(linux::Run),
     /// Read or change a running router
-    Ctl(ctl::Arguments),
+    Ctl(linux::Ctl),
     /// Watch a running router
-    Top(top::Arguments),
+    Top(linux::Top),
     /// Say what on this host would hinder a run, and what cures it; changes nothing
-    Doctor {
-        /// The interfaces meant as ports; by default, every Ethernet interface is described
-        #[arg(value_name = "INTERFACE")]
-        interfaces: Vec<String>,
-    },
+    Doctor(linux::Doctor),
     /// Validate a configuration or a scenario, and print its effective values; needs neither root nor the interfaces
     Check {
         /// The YAML file, or a built-in scenario's name
         file: PathBuf,
     },
     /// Run a scenario with real TCP, in network namespaces of its own
-    Lab(sweep::Arguments),
+    Lab(linux::Lab),
     /// Run a scenario with modelled TCP, in virtual time; needs no root
     Sim(sim::Arguments),
     /// Design an AQM's gains for a link, or judge whether given ones are stable
@@ -69,9 +52,9 @@ enum Command {
     /// Draw one page from one or more folders of results, joining the shards of a sweep
     Report(report::Arguments),
     /// Run a command behind a bottleneck
-    Shell(shell::Arguments),
+    Shell(linux::Shell),
     /// Measure the highest rate without loss, latency under load, and the shaper's and the delay's accuracy
-    Bench(bench::Arguments),
+    Bench(linux::Bench),
     /// Print the JSON Schema of a kind of YAML file, for editors
     Schema {
         /// The kind
@@ -94,19 +77,19 @@ fn main() -> ExitCode {
 
 fn execute(command: Command) -> anyhow::Result<ExitCode> {
     match command {
-        Command::Run(arguments) => run::run(&arguments)?,
-        Command::Ctl(arguments) => ctl::ctl(arguments)?,
-        Command::Top(arguments) => top::top(&arguments)?,
-        Command::Doctor { interfaces } => return doctor::doctor(&interfaces),
+        Command::Run(arguments) => linux::run(&arguments)?,
+        Command::Ctl(arguments) => linux::ctl(arguments)?,
+        Command::Top(arguments) => linux::top(&arguments)?,
+        Command::Doctor(arguments) => return linux::doctor(&arguments),
         Command::Check { file } => check::check(&file)?,
-        Command::Lab(arguments) => lab::lab(&arguments)?,
+        Command::Lab(arguments) => linux::lab(&arguments)?,
         Command::Sim(arguments) => sim::sim(&arguments)?,
         Command::Design(arguments) => design::design(&arguments)?,
         Command::Report(arguments) => report::report(&arguments)?,
-        Command::Bench(arguments) => bench::bench(&arguments)?,
+        Command::Bench(arguments) => linux::bench(&arguments)?,
         Command::Schema { kind } => generate::schema(kind)?,
         Command::Generate(product) => generate::generate(product)?,
-        Command::Shell(arguments) => return shell::shell(arguments),
+        Command::Shell(arguments) => return linux::shell(arguments),
     }
     Ok(ExitCode::SUCCESS)
 }

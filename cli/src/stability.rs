@@ -2,7 +2,7 @@
 
 use narrows_aqm::LinkConfig;
 use narrows_aqm::design::Analysis;
-use narrows_router::{RouterConfig, yaml};
+use narrows_formats::{RouterConfig, yaml};
 use narrows_testbed::results::labels;
 use narrows_testbed::scenario::Plan;
 

@@ -5,8 +5,7 @@ use std::io;
 
 use narrows_aqm::SettingError;
 use narrows_aqm::units::Size;
-
-use crate::xdp::MOST_QUEUES;
+use narrows_formats::budget::MOST_QUEUES;
 
 pub(crate) const SETCAP: &str = "setcap cap_net_admin,cap_net_raw,cap_bpf,cap_perfmon,cap_ipc_lock+ep";
 

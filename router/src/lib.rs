@@ -10,46 +10,33 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-mod budget;
-mod config;
-mod control;
-mod cores;
-pub mod doctor;
+mod datapath;
 mod error;
-mod forwarding;
-mod frames;
-mod host_memory;
-mod interface;
-mod keeper;
-mod layout;
-mod link_meter;
-pub mod memory;
-pub mod netlink;
-mod nic;
-pub mod packet;
-mod packet_socket;
-mod percentiles;
-mod port;
-mod privileges;
-mod recording;
-mod router;
-mod samples;
-mod shared;
-mod statistics;
-mod status;
-#[allow(unsafe_code)]
-mod syscalls;
-mod worker;
-mod xdp;
-pub mod yaml;
+mod host;
+mod io;
+mod runtime;
+/// For the `narrows` command. Nothing here is promised to stay.
+#[doc(hidden)]
+pub mod telemetry;
 
-pub use config::{Driver, Mode, Poll, PortOptions, Ports, RouterConfig, XdpMode, ZeroCopy};
-pub use cores::Cores;
 pub use error::RouterError;
-pub use link_meter::LinkMeter;
-pub use privileges::drop_privileges;
-pub use recording::{Capture, PacketLog, Skipped};
-pub use router::{Options, PortSetup, Remote, Router, Setup, Stopped};
-pub use samples::{Sample, SampleWriter, spreadsheet_text};
-pub use statistics::{Bypassed, QueueStatistics, Queues, Statistics, Summary};
-pub use status::{LinkState, PortStatus, Status, Totals};
+pub use host::cores::Cores;
+pub use host::doctor;
+pub use host::privileges::drop_privileges;
+pub use narrows_formats::{
+    Bypassed, Driver, Mode, Poll, PortOptions, Ports, QueueStatistics, Queues, RouterConfig, Sample,
+    SampleWriter, Skipped, Statistics, Summary, XdpMode, ZeroCopy, yaml,
+};
+pub use runtime::router::{Remote, Router};
+pub use runtime::setup::{Options, PortSetup, Setup, Stopped};
+pub use telemetry::recording::{Capture, PacketLog};
+pub use telemetry::status::{LinkState, PortStatus, Status, Totals};
+
+// These serve narrows's own crates. They were released, so they stay.
+#[doc(hidden)]
+pub use {
+    datapath::packet,
+    io::netlink,
+    narrows_formats::statistics::{LinkMeter, spreadsheet_text},
+    runtime::pipeline as memory,
+};

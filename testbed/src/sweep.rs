@@ -1,17 +1,14 @@
 //! Makes a plan's runs, several at a time if asked, and saves them as they end.
 
 use std::collections::BTreeSet;
-use std::fmt;
 use std::num::NonZeroUsize;
-use std::str::FromStr;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use serde::{Deserialize, Serialize};
-
+pub use crate::results::shard::Shard;
 use crate::results::{Folder, FolderError, Observation, Results, Run};
 use crate::scenario::{Case, Plan, Scenario};
 
@@ -30,55 +27,6 @@ pub trait Engine: Sync {
         seed: u64,
         progress: &(dyn Fn(Duration) + Sync),
     ) -> Result<Observation, Self::Error>;
-}
-
-/// One of several slices of a sweep, written `I/N`: the Ith run, counting from 1, and every Nth after it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(try_from = "String", into = "String")]
-pub struct Shard {
-    index: usize,
-    count: usize,
-}
-
-impl Shard {
-    /// Whether it has the run with this number.
-    pub fn has(self, number: usize) -> bool {
-        number % self.count == self.index % self.count
-    }
-}
-
-impl FromStr for Shard {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let numbers = text
-            .split_once('/')
-            .and_then(|(index, count)| index.trim().parse().ok().zip(count.trim().parse().ok()));
-        let shard = numbers.map(|(index, count)| Self { index, count });
-        shard
-            .filter(|shard| (1..=shard.count).contains(&shard.index))
-            .ok_or("write I/N, with I from 1 to N, such as 2/8")
-    }
-}
-
-impl fmt::Display for Shard {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{}/{}", self.index, self.count)
-    }
-}
-
-impl TryFrom<String> for Shard {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        text.parse()
-    }
-}
-
-impl From<Shard> for String {
-    fn from(shard: Shard) -> Self {
-        shard.to_string()
-    }
 }
 
 /// How a sweep is going.

@@ -7,7 +7,7 @@ use std::fmt::Write;
 
 use narrows_aqm::algorithm::AqmConfig;
 use narrows_aqm::units::Span;
-use narrows_router::yaml::Document;
+use narrows_formats::yaml::Document;
 use narrows_testbed::results::Run;
 use narrows_testbed::scenario::{BUILT_IN, Case, Overrides, Plan};
 use narrows_testbed::sim::Simulator;

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use narrows_router::Sample;
-use narrows_router::yaml::Document;
+use narrows_formats::Sample;
+use narrows_formats::yaml::Document;
 use narrows_testbed::lab::Lab;
 use narrows_testbed::report::Report;
 use narrows_testbed::results::{FlowSample, Folder, FolderError, Observation, Results, Run, labels};
@@ -62,7 +62,7 @@ fn vary_makes_every_combination_and_overrides_win() {
     let expected =
         ["5ms, pi", "5ms, vrc", "20ms, pi", "20ms, vrc"].map(|rest| format!("link.aqm.target {rest}"));
     assert_eq!(case_labels(&varied), expected);
-    assert_eq!(narrows_router::yaml::to_json(&varied.cases[2].scenario)["link"]["aqm"]["target"], "20ms");
+    assert_eq!(narrows_formats::yaml::to_json(&varied.cases[2].scenario)["link"]["aqm"]["target"], "20ms");
     assert_eq!(varied.runs().iter().map(|run| run.1).collect::<Vec<_>>(), [1, 1, 1, 1, 2, 2, 2, 2]);
 
     let mut overrides = Overrides::default();

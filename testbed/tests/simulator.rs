@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use narrows_router::yaml::Document;
+use narrows_formats::yaml::Document;
 use narrows_testbed::results::{Results, Run, Series};
 use narrows_testbed::scenario::{BUILT_IN, Overrides, Plan};
 use narrows_testbed::sim::Simulator;
@@ -99,10 +99,9 @@ fn disagreement(row: &Row) -> Option<String> {
 }
 
 #[test]
-fn nine_in_ten_of_parks_rows_agree_with_ns2() {
+fn parks_rows_agree_with_ns2() {
     let rows = reference_rows("park", &["droptail", "red", "pi"]);
-    let misses: Vec<_> = rows.iter().filter_map(disagreement).collect();
-    assert!(rows.len() == 40 && misses.len() <= 4, "{misses:#?}");
+    assert_eq!((rows.len(), rows.iter().filter_map(disagreement).collect()), (40, Vec::new()));
 }
 
 #[test]
@@ -123,16 +122,20 @@ fn adaptive_red_brings_the_average_to_the_middle_fifth_of_its_ramp_at_any_load()
 
 #[test]
 fn every_form_of_state_feedback_holds_what_it_is_given() {
-    // With 60 flows PID's output is often clipped at zero, which holds the queue up to a tenth below its target.
     let results = simulate_all(
         "{ duration: 80s, warmup: 40s, link: { rate: 15mbit, packet: 500B, buffer: 800p, aqm: state-feedback },
            flows: [{ tcp: reno, count: 60, rtt: 197ms, ecn: true, start: 0s..5s }],
-           vary: { together: [{ link.aqm.target: 200p, link.aqm.integral: true, flows.0.count: 120 }, { link.aqm.target: 200p, link.aqm.integral: false },
+           vary: { together: [{ link.aqm.target: 200p, link.aqm.integral: true, flows.0.count: 120 },
+                              { link.aqm.target: 200p, link.aqm.integral: true }, { link.aqm.target: 200p, link.aqm.integral: false },
                               { link.aqm.utilisation: 0.9, link.aqm.integral: true }, { link.aqm.utilisation: 0.9, link.aqm.integral: false }],
                    link.aqm.predictor: [true, false] } }",
     );
     for run in &results.runs {
         match (run.settings.contains_key("link.aqm.target"), run.settings["link.aqm.integral"] == true) {
+            // A known limit. With 60 flows the output is often clipped at zero, where the integral stands still.
+            (true, true) if run.flows.len() == 60 => {
+                assert!((180.0..195.0).contains(&run.link.queue_mean_packets), "{:?}", run.link)
+            }
             (true, true) => assert_near(run.link.queue_mean_packets, 200.0, 0.05),
             // Without an integral, the model's error in the probability shows in the queue.
             (true, false) => assert_near(run.link.queue_mean_packets, 200.0, 0.5),

@@ -57,7 +57,7 @@ pub(crate) struct Avq {
     virtual_packets: f64,
     virtual_pps: f64,
     previous_arrival: Instant,
-    /// AVQ draws no lots. This is the share of packets signalled, over about a second.
+    /// AVQ draws no random numbers. This is the share of packets signalled, over about a second.
     signal_share: f64,
 }
 
@@ -89,7 +89,8 @@ impl Aqm for Avq {
         self.virtual_packets =
             if probability > Probability::ZERO { self.limit_packets - 1.0 } else { link.queue_packets };
         self.virtual_pps = (1.0 - probability.get()) * self.utilisation * link.capacity_pps;
-        (self.previous_arrival, self.signal_share) = (link.now, probability.get());
+        self.previous_arrival = link.now;
+        self.signal_share = probability.get();
     }
 
     #[inline]

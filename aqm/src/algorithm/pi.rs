@@ -45,7 +45,8 @@ impl Algorithm for Config {
         let given = (self.kp, self.ki);
         let redesign = move |pi: &mut Pi, network: &Network| {
             let designed = network.pi_gains();
-            (pi.gains.kp, pi.gains.ki) = (given.0.unwrap_or(designed.kp), given.1.unwrap_or(designed.ki));
+            pi.gains.kp = given.0.unwrap_or(designed.kp);
+            pi.gains.ki = given.1.unwrap_or(designed.ki);
         };
         Ok(Law::sampled(following(Pi::new(kp, ki), link, redesign), sampling))
     }
@@ -123,7 +124,8 @@ impl Controller for Pi {
     }
 
     fn resume(&mut self, seen: &Measurement, probability: Probability) -> Probability {
-        (self.probability, self.previous_error_packets) = (probability, seen.error_packets());
+        self.probability = probability;
+        self.previous_error_packets = seen.error_packets();
         probability
     }
 }

@@ -85,7 +85,9 @@ impl Algorithm for Config {
         let redesign = move |law: &mut StateFeedback, network: &Network| {
             let StateFeedback { gains, offset, virtual_target_packets, .. } = config.law(network);
             law.history.resize(gains.taps.len(), law.history.back().copied().unwrap_or_default());
-            (law.gains, law.offset, law.virtual_target_packets) = (gains, offset, virtual_target_packets);
+            law.gains = gains;
+            law.offset = offset;
+            law.virtual_target_packets = virtual_target_packets;
         };
         Ok(Law::sampled(following(law, link, redesign), sampling))
     }

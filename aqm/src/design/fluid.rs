@@ -124,11 +124,14 @@ impl Analysis {
         let period_s = self.period_s;
         let (mut elapsed_s, mut arrived) = (0.0, 0.0);
         let control = move |queue: f64, rate_pps: f64, step_s: f64| {
-            (elapsed_s, arrived) = (elapsed_s + step_s, arrived + rate_pps * step_s);
+            elapsed_s += step_s;
+            arrived += rate_pps * step_s;
             if elapsed_s + step_s / 2.0 >= period_s {
-                (seen.queue_packets, seen.admitted_pps) = (queue, arrived / elapsed_s);
+                seen.queue_packets = queue;
+                seen.admitted_pps = arrived / elapsed_s;
                 output = law.sample(&seen, Duration::from_secs_f64(elapsed_s));
-                (elapsed_s, arrived) = (0.0, 0.0);
+                elapsed_s = 0.0;
+                arrived = 0.0;
             }
             if is_price { price::from_level(output) } else { output.get() }
         };

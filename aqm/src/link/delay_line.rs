@@ -94,18 +94,34 @@ impl<P> DelayLine<P> {
         Some(self.overtaking.peek().map_or(due, |first| due.min(first.departure.due)))
     }
 
-    #[inline]
-    pub fn pop_due(&mut self, now: Instant) -> Option<Departure<P>> {
-        let in_order_due = self.in_order.front()?.due;
-        // On a tie, the packet in order is the one that entered first.
-        if self
-            .overtaking
-            .peek()
-            .is_some_and(|first| first.departure.due < in_order_due && first.departure.due <= now)
-        {
-            return self.overtaking.pop().map(|first| first.departure);
+    #[inline(always)]
+    fn pop_due(&mut self, now: Instant) -> Option<Departure<P>> {
+        if let Some(first) = self.overtaking.peek() {
+            // On a tie, the packet in order is the one that entered first.
+            let due = first.departure.due;
+            if due <= now && due < self.in_order.front()?.due {
+                return self.overtaking.pop().map(|first| first.departure);
+            }
         }
         self.in_order.pop_front_if(|departure| departure.due <= now)
+    }
+}
+
+/// The packets that are due, from [`Link::release_batch`](crate::Link::release_batch).
+pub struct Departures<'a, P> {
+    pub(super) delay_line: &'a mut DelayLine<P>,
+    pub(super) sent: &'a mut u64,
+    pub(super) now: Instant,
+}
+
+impl<P> Iterator for Departures<'_, P> {
+    type Item = Departure<P>;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Departure<P>> {
+        let departure = self.delay_line.pop_due(self.now)?;
+        *self.sent += 1;
+        Some(departure)
     }
 }
 

@@ -15,6 +15,7 @@ use crate::{DropReason, Instant, LinkConfig, Packet, Probability, Rng, Snapshot}
 pub use capacity::RateStep;
 pub(crate) use capacity::{Capacity, Schedule};
 use delay_line::DelayLine;
+pub use delay_line::Departures;
 pub use departure::Departure;
 use impairments::Impairments;
 pub use impairments::{GilbertElliott, Loss};
@@ -119,19 +120,14 @@ impl<P: Packet> Link<P> {
     /// Gives the packets that have reached the far end by `now`, as [`release`](Self::release) would one by one.
     /// Those that the caller does not take stay in the link.
     #[inline]
-    pub fn release_batch<D: FnMut(P, DropReason)>(
+    pub fn release_batch(
         &mut self,
         now: Instant,
-        discard: &mut D,
-    ) -> impl Iterator<Item = Departure<P>> + use<'_, P, D> {
+        discard: &mut impl FnMut(P, DropReason),
+    ) -> Departures<'_, P> {
         self.advance(now, discard);
         let Stages { queue, delay_line, now, .. } = &mut self.stages;
-        let now = *now;
-        std::iter::from_fn(move || {
-            let departure = delay_line.pop_due(now)?;
-            queue.ledger.counters.sent += 1;
-            Some(departure)
-        })
+        Departures { delay_line, sent: &mut queue.ledger.counters.sent, now: *now }
     }
 
     /// The link's totals and state at `now`.

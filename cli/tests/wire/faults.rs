@@ -88,8 +88,7 @@ fn a_port_that_returns_with_a_small_mtu_carries_jumbo_frames_once_it_is_raised()
 }
 
 fn the_death_of_any_thread_ends_the_process() -> Result<()> {
-    // Only a debug build can be told to crash.
-    for thread in ["worker", "control", "keeper"].into_iter().filter(|_| cfg!(debug_assertions)) {
+    for thread in ["worker", "control", "keeper"] {
         let (network, file) = (Dumbbell::new(1500)?, tempfile::NamedTempFile::new()?);
         std::fs::write(&file, "ports: { left: , right: { rate: 10mbit, aqm: pi } }")?;
         let (mut command, began) = (network.middle.command(NARROWS), std::time::Instant::now());

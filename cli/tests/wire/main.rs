@@ -37,8 +37,10 @@ fn main() -> std::process::ExitCode {
         eprintln!("Skipping the tests on real interfaces: they need root.");
     }
     let trial = |(name, test): Test| {
+        // Only a debug build can be told to crash.
+        let needs_debug_build = name.ends_with("the_death_of_any_thread_ends_the_process");
         Trial::test(name, move || test().map_err(|error| format!("{error:#}").into()))
-            .with_ignored_flag(is_skipped)
+            .with_ignored_flag(is_skipped || (needs_debug_build && !cfg!(debug_assertions)))
     };
     let all = [
         forwarding::TESTS,

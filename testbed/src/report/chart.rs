@@ -152,7 +152,8 @@ impl Chart {
         for curve in self.curves.iter().filter(|curve| !curve.label.is_empty()) {
             let width = 44 + text_width(&shortened(&curve.label, LONGEST_LABEL));
             if x > 20 && x + width > WIDTH as i32 {
-                (x, y) = (20, y + ROW_HEIGHT);
+                x = 20;
+                y += ROW_HEIGHT;
             }
             places.push((curve, (x, y)));
             x += width;

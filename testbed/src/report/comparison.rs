@@ -5,10 +5,11 @@ use std::f64::consts::TAU;
 use narrows_aqm::units::{QueueLength, Rate, Span};
 use serde_json::{Map, Value};
 
+use super::Entry;
 use super::chart::{Chart, Curve, MOST_CURVES, Point};
+use super::columns::COLUMNS;
 use super::over_time::{binned, goodput, is_forward, link_values};
-use super::{Entry, METRICS};
-use crate::results::{Estimate, Run, Series, labels};
+use crate::results::{Estimate, Metric, Run, Series, labels};
 
 const PERCENT: &str = " (%)";
 
@@ -73,7 +74,7 @@ pub(super) fn charts(entries: &[Entry]) -> Vec<(String, Chart)> {
     }
     let fairness = entries
         .iter()
-        .filter_map(|entry| Some((entry.label.clone(), *entry.summary.estimates.get("jain_index")?)));
+        .filter_map(|entry| Some((entry.label.clone(), entry.summary.estimate(Metric::JAIN_INDEX)?)));
     charts.push(("jain-index".to_owned(), by_row("Fairness", "Jain's index (0 to 1)", fairness)));
     charts.push((
         "completion-times".to_owned(),
@@ -173,27 +174,27 @@ fn over_varied_keys(entries: &[Entry]) -> Vec<(String, Chart)> {
         let rest: Vec<_> = groups.iter().map(|members| without(&members[0].summary.settings, key)).collect();
         let groups: Vec<_> = groups.iter().zip(labels(rest.iter())).collect();
         for (page, groups) in (1..).zip(groups.chunks(MOST_CURVES)) {
-            for metric in METRICS.iter().filter(|metric| metric.is_plotted) {
+            for column in COLUMNS.iter().filter(|column| column.is_plotted) {
                 let curve = |(colour, (members, label)): (usize, &(&Vec<&Entry>, String))| {
-                    let points = members.iter().filter_map(|entry| {
-                        Some((x_of(entry)?.0, *entry.summary.estimates.get(metric.key)?))
-                    });
+                    let points = members
+                        .iter()
+                        .filter_map(|entry| Some((x_of(entry)?.0, entry.summary.estimate(column.metric)?)));
                     with_whiskers(
                         &format!("{}{label}", members[0].origin),
                         colour,
                         points.collect(),
-                        metric.scale,
+                        column.scale,
                     )
                 };
                 let chart = Chart::new(
-                    metric.name,
+                    column.name,
                     &format!("{key}{unit}"),
-                    &metric.heading(),
+                    &column.heading(),
                     groups.iter().enumerate().map(curve).collect(),
                 );
                 charts.push((
-                    format!("key-{number}-{}-{page}", metric.key),
-                    Chart { is_zoomed: metric.key == "goodput_mbit_s", ..chart },
+                    format!("key-{number}-{}-{page}", column.metric.key),
+                    Chart { is_zoomed: column.metric.key == "goodput_mbit_s", ..chart },
                 ));
             }
         }

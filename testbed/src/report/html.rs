@@ -1,8 +1,9 @@
 //! The page's text and tables. Whatever came from a file passes through [`escape`].
 
-use narrows_router::Queues;
+use narrows_formats::Queues;
 
-use super::{Entry, METRICS};
+use super::Entry;
+use super::columns::COLUMNS;
 use crate::results::{GroupResult, Host, Results, Run, Times};
 
 pub(super) fn escape(text: &str) -> String {
@@ -37,9 +38,10 @@ fn table(header: impl Iterator<Item = String>, rows: impl Iterator<Item = Vec<St
 pub(super) fn case_table(entries: &[Entry]) -> String {
     let header = ["Case".to_owned(), "Valid runs".to_owned()]
         .into_iter()
-        .chain(METRICS.iter().map(|metric| metric.heading()));
+        .chain(COLUMNS.iter().map(|column| column.heading()));
     let row = |Entry { label, summary, .. }: &Entry| {
-        let figures = METRICS.iter().map(|metric| summary.show(metric.key, metric.scale, metric.decimals));
+        let figures =
+            COLUMNS.iter().map(|column| summary.show(column.metric.key, column.scale, column.decimals));
         [label.clone(), format!("{} of {}", summary.valid_runs, summary.runs)]
             .into_iter()
             .chain(figures)

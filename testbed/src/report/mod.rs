@@ -1,6 +1,7 @@
 //! One self-contained page from one or more folders of results.
 
 mod chart;
+mod columns;
 mod comparison;
 mod design;
 mod html;
@@ -16,51 +17,6 @@ use crate::results::{CaseSummary, FolderError, Merged, Run, labels, write_atomic
 /// Later cases' plots over time start folded.
 const OPEN_CASES: usize = 6;
 const SIGNATURE: &str = "<!-- drawn by narrows -->\n";
-
-struct Metric {
-    key: &'static str,
-    name: &'static str,
-    unit: &'static str,
-    scale: f64,
-    decimals: usize,
-    /// Whether it gets a curve over each varied key.
-    is_plotted: bool,
-}
-
-impl Metric {
-    const fn new(
-        key: &'static str,
-        name: &'static str,
-        unit: &'static str,
-        decimals: usize,
-        is_plotted: bool,
-    ) -> Self {
-        Self {
-            key,
-            name,
-            unit,
-            scale: if matches!(unit.as_bytes(), b"%") { 100.0 } else { 1.0 },
-            decimals,
-            is_plotted,
-        }
-    }
-
-    fn heading(&self) -> String {
-        format!("{} ({})", self.name, self.unit)
-    }
-}
-
-const METRICS: [Metric; 9] = [
-    Metric::new("goodput_mbit_s", "Goodput", "Mbit/s", 2, true),
-    Metric::new("utilisation", "Utilisation", "%", 1, false),
-    Metric::new("queue_mean_packets", "Mean queue", "packets", 1, true),
-    Metric::new("queue_sd_packets", "Queue deviation", "packets", 1, true),
-    Metric::new("delay_mean_ms", "Mean delay", "ms", 1, true),
-    Metric::new("delay_p99_ms", "Delay, p99", "ms", 1, false),
-    Metric::new("mark_rate", "Marks", "%", 2, true),
-    Metric::new("drop_rate", "Drops", "%", 2, true),
-    Metric::new("jain_index", "Jain's index", "0 to 1", 3, false),
-];
 
 /// One case of one folder.
 struct Entry {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use narrows_router::Sample;
+use narrows_formats::Sample;
 
 use super::chart::{BLACK_INK, Chart, Curve, MOST_CURVES, Point};
 use crate::results::{FlowSample, Run, Series};

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use narrows_router::yaml;
+use narrows_formats::statistics::percentile;
+use narrows_formats::yaml;
 
 use super::judge::judge;
 use super::{DelayPercentile, FlowResult, GroupResult, Observation, Run, Series, Stability, Times};
@@ -113,13 +114,13 @@ fn group_result(
     }
 }
 
-/// Percentiles are by nearest rank.
 fn times(mut values_ms: Vec<f64>) -> Option<Times> {
+    // Sorted, so that the sum does not depend on the order in which they came.
     values_ms.sort_by(f64::total_cmp);
-    let (min_ms, count) = (*values_ms.first()?, values_ms.len());
-    let percentile = |percent: usize| values_ms[(percent * count).div_ceil(100) - 1];
+    let count = values_ms.len();
     let mean_ms = values_ms.iter().sum::<f64>() / count as f64;
-    Some(Times { count, min_ms, mean_ms, p50_ms: percentile(50), p99_ms: percentile(99) })
+    let [min_ms, p50_ms, p99_ms] = [0, 50, 99].map(|percent| percentile(&mut values_ms, percent));
+    Some(Times { count, min_ms: min_ms?, mean_ms, p50_ms: p50_ms?, p99_ms: p99_ms? })
 }
 
 /// Jain's index of the long forward TCP flows. Where they come and go, it is the mean over time of

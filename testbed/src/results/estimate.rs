@@ -6,25 +6,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::Run;
+use super::metric::Metric;
 
 /// Student's t for a two-sided 95% interval, from 1 degree of freedom.
 const T_95: [f64; 10] = [12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 2.228];
-
-type Metric = (&'static str, fn(&Run) -> Option<f64>);
-
-const METRICS: [Metric; 11] = [
-    ("goodput_mbit_s", |run| Some(run.goodput_mbit_s)),
-    ("jain_index", |run| run.jain_index),
-    ("utilisation", |run| run.link.utilisation),
-    ("drop_rate", |run| Some(run.link.drop_rate)),
-    ("mark_rate", |run| Some(run.link.mark_rate)),
-    ("queue_mean_packets", |run| Some(run.link.queue_mean_packets)),
-    ("queue_sd_packets", |run| Some(run.link.queue_sd_packets)),
-    ("delay_mean_ms", |run| Some(run.link.delay_mean_ms)),
-    ("delay_sd_ms", |run| Some(run.link.delay_sd_ms)),
-    ("delay_p50_ms", |run| Some(run.link.delay_p50_ms)),
-    ("delay_p99_ms", |run| Some(run.link.delay_p99_ms)),
-];
 
 /// A mean over runs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -83,17 +68,17 @@ pub struct CaseSummary {
 impl CaseSummary {
     pub(super) fn of(runs: &[&Run]) -> Self {
         let trusted = Self::trusted(runs);
-        let estimate = |(name, metric): Metric| {
+        let estimate = |metric: &Metric| {
             Some((
-                name.to_owned(),
-                Estimate::of(&trusted.iter().filter_map(|run| metric(run)).collect::<Vec<_>>())?,
+                metric.key.to_owned(),
+                Estimate::of(&trusted.iter().filter_map(|run| (metric.of)(run)).collect::<Vec<_>>())?,
             ))
         };
         Self {
             settings: runs.first().map(|run| run.settings.clone()).unwrap_or_default(),
             runs: runs.len(),
             valid_runs: runs.iter().filter(|run| run.valid).count(),
-            estimates: METRICS.into_iter().filter_map(estimate).collect(),
+            estimates: Metric::ALL.iter().filter_map(estimate).collect(),
         }
     }
 
@@ -101,6 +86,10 @@ impl CaseSummary {
     pub(crate) fn trusted<'a>(runs: &[&'a Run]) -> Vec<&'a Run> {
         let any_valid = runs.iter().any(|run| run.valid);
         runs.iter().copied().filter(|run| run.valid || !any_valid).collect()
+    }
+
+    pub(crate) fn estimate(&self, metric: Metric) -> Option<Estimate> {
+        self.estimates.get(metric.key).copied()
     }
 
     /// One estimate as [`Estimate::show`] gives it, or a dash.

@@ -9,7 +9,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{FORMAT, Results, Run, Series};
-use crate::net::Caller;
+use crate::caller::Caller;
 
 const SUMMARY: &str = "summary.json";
 const SERIES_NAMES: [&str; 5] = ["link", "flows", "probes", "transfers", "delays"];

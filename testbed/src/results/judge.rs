@@ -1,6 +1,6 @@
 //! Whether a run can be trusted.
 
-use narrows_router::Statistics;
+use narrows_formats::Statistics;
 
 use super::{FlowSample, Observation};
 use crate::scenario::{Direction, Flow, Scenario};

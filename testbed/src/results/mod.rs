@@ -6,12 +6,14 @@ mod folder;
 mod judge;
 mod label;
 mod merged;
+mod metric;
 mod observation;
 mod oscillation;
+pub(crate) mod shard;
 
 use std::collections::{BTreeMap, HashMap};
 
-use narrows_router::Statistics;
+use narrows_formats::Statistics;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
@@ -19,11 +21,13 @@ pub use estimate::{CaseSummary, Estimate};
 pub use folder::{Folder, FolderError, write_atomically};
 pub use label::labels;
 pub use merged::Merged;
+#[doc(hidden)]
+pub use metric::Metric;
 pub use observation::{DelayPercentile, FlowSample, Observation, Probe, Series, Transfer};
 pub use oscillation::Stability;
 
 use crate::scenario::{Direction, Plan};
-use crate::sweep::Shard;
+use shard::Shard;
 
 /// The version of the layout that this release writes.
 const FORMAT: u32 = 1;
@@ -126,7 +130,7 @@ pub struct Run {
     /// Each of the scenario's `links`, if it has them.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub links: BTreeMap<String, Statistics>,
-    /// The way back.
+    /// The reverse path.
     pub reverse: Statistics,
     /// For each forward link whose loop the fluid model can judge: its verdict, and what happened.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use narrows_router::{Sample, Statistics};
+use narrows_formats::{Sample, Statistics};
 use serde::{Deserialize, Serialize};
 
 use super::Host;
@@ -18,7 +18,7 @@ pub struct Observation {
     pub link: Statistics,
     /// Each of the scenario's `links`, if it has them.
     pub links: BTreeMap<String, Statistics>,
-    /// The way back.
+    /// The reverse path.
     pub reverse: Statistics,
     /// For each flow, the payload received in order after the warm-up.
     pub received_bytes: Vec<u64>,
@@ -33,7 +33,7 @@ pub struct Observation {
 }
 
 impl Observation {
-    /// Takes the statistics of each forward link, and then of the way back.
+    /// Takes the statistics of each forward link, and then of the reverse path.
     pub(crate) fn set_links(&mut self, scenario: &Scenario, mut statistics: Vec<Statistics>) {
         self.reverse = statistics.pop().unwrap_or_default();
         self.link = statistics.first().cloned().unwrap_or_default();

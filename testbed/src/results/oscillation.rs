@@ -2,7 +2,7 @@
 
 use narrows_aqm::LinkConfig;
 use narrows_aqm::design::{Analysis, Verdict};
-use narrows_router::Sample;
+use narrows_formats::Sample;
 use serde::{Deserialize, Serialize};
 
 /// Only the end of a long run is looked at.

@@ -297,7 +297,8 @@ impl Draws {
         let (mut state, mut factor) = (123_456_789, Self::MULTIPLIER);
         while steps > 0 {
             state = if steps % 2 == 1 { state * factor % Self::MODULUS } else { state };
-            (factor, steps) = (factor * factor % Self::MODULUS, steps / 2);
+            factor = factor * factor % Self::MODULUS;
+            steps = steps / 2;
         }
         Self(state)
     }

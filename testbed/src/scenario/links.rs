@@ -29,7 +29,7 @@ impl Scenario {
         }
     }
 
-    /// The first forward link, or the way back.
+    /// The first forward link, or the reverse path.
     pub fn link_in(&self, direction: Direction) -> LinkConfig {
         match direction {
             Direction::Forward => self.bottlenecks().first().map_or(&self.link, |(_, link)| link).clone(),

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use narrows_aqm::units::Span;
 use narrows_aqm::{LinkConfig, SettingError};
-use narrows_router::Ports;
+use narrows_formats::Ports;
 use serde::{Deserialize, Serialize};
 
 pub use built_in::{BUILT_IN, BuiltIn};
@@ -54,7 +54,7 @@ pub struct Scenario {
     pub link: LinkConfig,
     /// Several bottlenecks, by name.
     pub links: Option<Ports>,
-    /// The way back.
+    /// The reverse path.
     pub reverse: Option<LinkConfig>,
     /// The traffic.
     pub flows: Vec<Group>,
@@ -111,7 +111,8 @@ impl Scenario {
             "warmup",
             format!("must be shorter than the `duration` of {duration}"),
         )?;
-        (self.duration, self.warmup) = (Some(duration), Some(warmup));
+        self.duration = Some(duration);
+        self.warmup = Some(warmup);
         self.seed.get_or_insert(1);
         SettingError::unless(*self.repeats.get_or_insert(1) > 0, "repeats", "must be at least 1")?;
 

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use narrows_aqm::SettingError;
 use narrows_aqm::algorithm::AqmConfig;
-use narrows_router::yaml::{Document, FileError};
+use narrows_formats::yaml::{Document, FileError};
 use serde_json::{Map, Value};
 
 use super::Scenario;
@@ -129,7 +129,7 @@ impl Plan {
         let mut add = |byte: u8| hash = (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
         for Case { settings, scenario } in &self.cases {
             // Keys that are not set are left out, so that a later release's new keys change nothing.
-            narrows_router::yaml::to_json(&(settings, scenario)).to_string().bytes().for_each(&mut add);
+            narrows_formats::yaml::to_json(&(settings, scenario)).to_string().bytes().for_each(&mut add);
             let forward = scenario.bottlenecks().into_iter().map(|(_, link)| link);
             let traces = scenario.reverse.iter().chain(forward).filter_map(|link| link.trace.as_ref());
             traces.flat_map(|trace| trace.times_ms()).flat_map(|time| time.to_le_bytes()).for_each(&mut add);

@@ -33,8 +33,9 @@ impl PlantConfig {
     /// Its dynamics.
     pub fn plant(&self) -> Plant {
         let mut plant = Plant::default();
-        (plant.a, plant.b, plant.k) =
-            (self.a.unwrap_or(plant.a), self.b.unwrap_or(plant.b), self.k.unwrap_or(plant.k));
+        plant.a = self.a.unwrap_or(plant.a);
+        plant.b = self.b.unwrap_or(plant.b);
+        plant.k = self.k.unwrap_or(plant.k);
         plant
     }
 
@@ -42,7 +43,9 @@ impl PlantConfig {
     pub(super) fn complete(&mut self, link_pps: f64) -> Result<(), SettingError> {
         let plant = self.plant();
         plant.check()?;
-        (self.a, self.b, self.k) = (Some(plant.a), Some(plant.b), Some(plant.k));
+        self.a = Some(plant.a);
+        self.b = Some(plant.b);
+        self.k = Some(plant.k);
         // The least stable rate assumes no delay at all.
         let min_pps = *self
             .min_pps
@@ -116,7 +119,9 @@ impl RunningPlant {
     /// Takes the answer to the sample from `sampled_s`, unless a later one's has overtaken it.
     pub fn actuate(&mut self, time_s: f64, sampled_s: f64, input: f64, price: f64) {
         if sampled_s >= self.answered_s {
-            (self.state, self.input, self.answered_s) = ((self.state_at(time_s), time_s), input, sampled_s);
+            self.state = (self.state_at(time_s), time_s);
+            self.input = input;
+            self.answered_s = sampled_s;
             let chosen_pps = self.config.plant().rate_pps(price);
             self.rate_pps = chosen_pps
                 .min(self.config.max_pps.unwrap_or(MOST_PPS))

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use narrows_aqm::Instant;
 
+use super::clock::seconds;
 use super::packet::{Ecn, Kind, SimPacket};
-use super::records::seconds;
-use super::tcp::{Law, Receiver, Sender, Settings};
+use super::tcp::{AnyControl, CongestionControl, Receiver, Sender, Settings};
 use crate::scenario::{
     Flow, RunningPlant, Scenario, SmallWindow, TCP_HEADERS_BYTES, Traffic, UDP_HEADERS_BYTES,
 };
@@ -62,7 +62,7 @@ impl Host {
         let began = Instant::ZERO + flow.start.duration();
         let tcp = |size_bytes: u64, pause| {
             let settings = Settings {
-                law: group.tcp.as_deref().and_then(Law::named).unwrap_or(Law::Reno),
+                control: group.tcp.as_deref().and_then(AnyControl::named).unwrap_or_default(),
                 initial_window: group.initial_window.unwrap_or(INITIAL_WINDOW).into(),
                 can_fall_silent: group.small_window.unwrap_or_default() == SmallWindow::Ns2,
                 last: size_bytes.div_ceil(frame_bytes - u64::from(TCP_HEADERS_BYTES)),
@@ -141,7 +141,7 @@ impl Host {
                 let sender = Sender::connect(now, *settings, |sent| {
                     outbox.packets.push(segment(template, *size_bytes, sent))
                 });
-                let receiver = Receiver::new(settings.law.counts_marks(), *delays_acks);
+                let receiver = Receiver::new(settings.control.counts_marks(), *delays_acks);
                 *connection = Some(Connection { began: now, sender, receiver });
             }
             _ => {}
@@ -169,7 +169,8 @@ impl Host {
         self.received_bytes += payload_before(template, *size_bytes, receiver.in_order)
             - payload_before(template, *size_bytes, before);
         if receiver.in_order > settings.last {
-            (outbox.finished, self.next_start) = (Some(*began), Some(now + *pause));
+            outbox.finished = Some(*began);
+            self.next_start = Some(now + *pause);
             *connection = None;
         }
     }
@@ -196,8 +197,8 @@ impl Host {
     /// An L4S sender must not send bursts (RFC 9331, section 4.3).
     #[inline]
     pub fn pacing_ns_per_byte(&self) -> Option<f64> {
-        let (_, sender) = (self.template.ecn == Ecn::Ect1).then(|| self.connection())??;
-        Some(sender.pacing_gap_s()? * 1e9 / f64::from(self.template.len_bytes))
+        let (_, sender) = self.connection()?;
+        Some(sender.pacing_gap_s(self.template.ecn == Ecn::Ect1)? * 1e9 / f64::from(self.template.len_bytes))
     }
 
     pub fn plant(&self) -> Option<&RunningPlant> {

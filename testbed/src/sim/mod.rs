@@ -1,6 +1,7 @@
 //! The engine that sends modelled traffic through the router's own links, in virtual time.
 
 mod agenda;
+mod clock;
 mod host;
 mod network;
 mod packet;
@@ -18,7 +19,7 @@ use narrows_aqm::{Instant, SettingError};
 use crate::results::{FolderError, Host, Observation};
 use crate::scenario::Scenario;
 use crate::sweep::Engine;
-use tcp::Law;
+use tcp::AnyControl;
 use world::World;
 
 /// A run looks up this often, to report progress or to stop.
@@ -59,10 +60,10 @@ impl Simulator {
     /// Refuses what is not modelled.
     pub fn check(scenario: &Scenario) -> Result<(), SettingError> {
         for (position, group) in scenario.flows.iter().enumerate() {
-            if let Some(name) = group.tcp.as_deref().filter(|name| Law::named(name).is_none()) {
+            if let Some(name) = group.tcp.as_deref().filter(|name| AnyControl::named(name).is_none()) {
                 let rule = format!(
                     "`{name}` is not modelled; use one of {}, or run it with `narrows lab`",
-                    Law::NAMES.join(", ")
+                    AnyControl::NAMES.join(", ")
                 );
                 return Err(SettingError::new("tcp", rule).under(&position.to_string()).under("flows"));
             }

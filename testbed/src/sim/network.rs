@@ -5,7 +5,7 @@ use std::collections::BinaryHeap;
 use std::time::Duration;
 
 use narrows_aqm::{ControlLoop, Instant, Link, LinkConfig, SettingError, Snapshot};
-use narrows_router::{LinkMeter, Sample, Statistics};
+use narrows_formats::statistics::{LinkMeter, Sample, Statistics};
 
 use super::agenda::Alarm;
 use super::packet::{Ecn, SimPacket};
@@ -62,16 +62,16 @@ impl Hop {
     }
 }
 
-/// A way back that has no settings. It only counts, which costs far less than a link.
+/// A reverse path that has no settings. It only counts, which costs far less than a link.
 #[derive(Default)]
-pub(super) struct PlainWay {
+pub(super) struct PlainReverse {
     since: Instant,
     packets: u64,
     bytes: u64,
     ecn_capable: u64,
 }
 
-impl PlainWay {
+impl PlainReverse {
     #[inline]
     pub fn count(&mut self, packet: &SimPacket) {
         self.packets += 1;
@@ -85,10 +85,11 @@ impl PlainWay {
 
     pub fn statistics(&self, now: Instant) -> Statistics {
         let (mut statistics, duration_ns) = (Statistics::default(), now.nanos_since(self.since) as f64);
-        (statistics.arrived, statistics.sent, statistics.ecn_capable) =
-            (self.packets, self.packets, self.ecn_capable);
-        (statistics.duration_s, statistics.throughput_mbit_s) =
-            (duration_ns / 1e9, self.bytes as f64 * 8e3 / duration_ns);
+        statistics.arrived = self.packets;
+        statistics.sent = self.packets;
+        statistics.ecn_capable = self.ecn_capable;
+        statistics.duration_s = duration_ns / 1e9;
+        statistics.throughput_mbit_s = self.bytes as f64 * 8e3 / duration_ns;
         statistics
     }
 }

@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use narrows_aqm::{Instant, Rng};
-use narrows_router::spreadsheet_text;
+use narrows_formats::statistics::spreadsheet_text;
 
+use super::clock::seconds;
 use super::host::Host;
 use crate::results::{FlowSample, Observation, Probe, Transfer};
 use crate::scenario::{Flow, Scenario, Traffic};
@@ -23,19 +24,15 @@ pub(super) struct Records<'a> {
     /// The time of the last flow sample, and each flow's payload then.
     sampled: (Instant, Vec<u64>),
     /// Chooses which to keep. A fixed stride could miss every transfer of flows that take turns.
-    lots: Rng,
+    rng: Rng,
     /// One in this many is kept.
     transfer_stride: usize,
-}
-
-pub(super) fn seconds(time: Instant) -> f64 {
-    time.as_nanos() as f64 / 1e9
 }
 
 impl<'a> Records<'a> {
     pub fn new(scenario: &'a Scenario, flows: &'a [Flow]) -> Self {
         let sampled = (Instant::ZERO, vec![0; flows.len()]);
-        Self { scenario, flows, seen: Observation::default(), sampled, lots: Rng::new(1), transfer_stride: 1 }
+        Self { scenario, flows, seen: Observation::default(), sampled, rng: Rng::new(1), transfer_stride: 1 }
     }
 
     /// A whole number of a link's periods.
@@ -102,10 +99,10 @@ impl<'a> Records<'a> {
     pub fn end_transfer(&mut self, flow: usize, began: Instant, now: Instant, finished: bool) {
         let transfers = &mut self.seen.series.transfers;
         if finished && transfers.len() >= MOST_TRANSFERS {
-            transfers.retain(|transfer| !transfer.finished || self.lots.next_unit() < 0.5);
+            transfers.retain(|transfer| !transfer.finished || self.rng.next_unit() < 0.5);
             self.transfer_stride *= 2;
         }
-        if !finished || self.lots.next_unit() * (self.transfer_stride as f64) < 1.0 {
+        if !finished || self.rng.next_unit() * (self.transfer_stride as f64) < 1.0 {
             let completion_ms = now.nanos_since(began) as f64 / 1e6;
             transfers.push(Transfer { time_s: seconds(began), flow, finished, completion_ms });
         }

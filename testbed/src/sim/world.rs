@@ -7,7 +7,7 @@ use narrows_aqm::{Instant, SettingError};
 
 use super::agenda::{Agenda, Alarm};
 use super::host::{Host, Outbox};
-use super::network::{Hop, Network, PlainWay};
+use super::network::{Hop, Network, PlainReverse};
 use super::packet::{Kind, SimPacket};
 use super::records::Records;
 use crate::results::Observation;
@@ -56,7 +56,7 @@ pub(super) struct World<'a> {
     agenda: Agenda<Event>,
     network: Network,
     /// Stands in for the last link, if the scenario has no `reverse`.
-    plain_way: Option<PlainWay>,
+    plain_reverse: Option<PlainReverse>,
     /// By group: the links that its data crosses, and those that its answers cross.
     paths: Vec<[Vec<usize>; 2]>,
     endpoints: Vec<Endpoint>,
@@ -106,7 +106,7 @@ impl<'a> World<'a> {
                 longest_rtt.duration(),
             ),
             network,
-            plain_way: scenario.reverse.is_none().then(PlainWay::default),
+            plain_reverse: scenario.reverse.is_none().then(PlainReverse::default),
             paths: scenario.flows.iter().map(path).collect(),
             endpoints: flows.iter().enumerate().map(endpoint).collect(),
             routes: flows.iter().map(|flow| route(flow.group, flow.rtt)).collect(),
@@ -182,7 +182,7 @@ impl<'a> World<'a> {
             }
             Event::EndWarmup => {
                 self.network.hops.iter_mut().for_each(|hop| hop.restart_statistics(now));
-                self.plain_way.iter_mut().for_each(|way| way.restart(now));
+                self.plain_reverse.iter_mut().for_each(|way| way.restart(now));
                 self.received_in_warmup =
                     self.endpoints.iter().map(|endpoint| endpoint.host.received_bytes).collect();
             }
@@ -263,8 +263,8 @@ impl<'a> World<'a> {
                 self.drain(now, hop);
             }
             None => {
-                if let Some(plain_way) = self.plain_way.as_mut().filter(|_| packet.is_answer()) {
-                    plain_way.count(&packet);
+                if let Some(plain_reverse) = self.plain_reverse.as_mut().filter(|_| packet.is_answer()) {
+                    plain_reverse.count(&packet);
                 }
                 self.agenda.add(now + route.delays[way], Event::Arrive(packet));
             }
@@ -293,13 +293,13 @@ impl<'a> World<'a> {
         });
         if let count @ 1.. = unstarted.count() {
             self.records.seen.cautions.push(format!(
-                "{count} of the long TCP flows never got going; their handshakes were dropped"
+                "{count} of the long TCP flows never connected; their handshakes were dropped"
             ));
         }
         let statistics = self.network.hops.iter_mut().map(|hop| hop.statistics(self.end)).collect();
         self.records.seen.set_links(self.scenario, statistics);
-        if let Some(plain_way) = &self.plain_way {
-            self.records.seen.reverse = plain_way.statistics(self.end);
+        if let Some(plain_reverse) = &self.plain_reverse {
+            self.records.seen.reverse = plain_reverse.statistics(self.end);
         }
         self.records.finish()
     }

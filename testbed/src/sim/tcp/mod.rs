@@ -1,11 +1,10 @@
-//! TCP, counted in segments: NewReno's loss recovery under any of several laws for the window.
+//! TCP, counted in segments: NewReno's loss recovery under any of several congestion controls.
 
-mod cubic;
-mod law;
+mod congestion;
 mod receiver;
 mod sender;
 mod timeout;
 
-pub(super) use law::Law;
+pub(super) use congestion::{AnyControl, CongestionControl};
 pub(super) use receiver::Receiver;
 pub(super) use sender::{Sender, Settings};

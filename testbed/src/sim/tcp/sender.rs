@@ -2,18 +2,23 @@
 
 use narrows_aqm::Instant;
 
-use super::Law;
+use super::congestion::{Ack, AnyControl, CongestionControl};
 use super::timeout::Timeout;
 
+/// RFC 5681, section 3.1.
+const LOSS_WINDOW: f64 = 1.0;
 const DUPLICATE_THRESHOLD: u64 = 3;
 /// So that a window cannot fill the memory.
 const LARGEST_WINDOW: f64 = 1e6;
 /// The least that Linux keeps after a mark.
 const LINUX_LEAST_WINDOW: f64 = 2.0;
+/// Linux's: the windows that pacing sends in a round trip.
+const SLOW_START_PACING_GAIN: f64 = 2.0;
+const PACING_GAIN: f64 = 1.2;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Settings {
-    pub law: Law,
+    pub control: AnyControl,
     pub initial_window: f64,
     /// Whether a mark can take the window below one, and so silence the sender until its timer fires.
     pub can_fall_silent: bool,
@@ -48,7 +53,7 @@ pub(crate) struct Sender {
     cause: Cause,
     duplicates: u64,
     has_seen_partial_ack: bool,
-    owes_cwr: bool,
+    cwr_pending: bool,
     /// Whether the last mark found a window of one.
     was_marked_at_one: bool,
     /// One segment at a time is timed, and never one that is sent twice.
@@ -76,7 +81,7 @@ impl Sender {
             cause: Cause::Settled,
             duplicates: 0,
             has_seen_partial_ack: false,
-            owes_cwr: false,
+            cwr_pending: false,
             was_marked_at_one: false,
             timed: Some((0, now)),
             deadline: Some(timeout.after(now)),
@@ -96,16 +101,18 @@ impl Sender {
         send: &mut impl FnMut(Segment),
     ) {
         let segments = (number + 1).saturating_sub(self.unacked);
-        self.settings.law.note_ack(number, segments as f64, is_echo, self.highest_sent);
+        let ack = Ack { now, number, segments, is_echo, highest_sent: self.highest_sent };
+        self.settings.control.on_ack(&ack);
         if is_echo && (number > self.recover || self.cause == Cause::Timeout) {
             self.on_mark();
         }
         if segments > 0 {
-            (self.unacked, self.next) = (number + 1, self.next.max(number + 1));
+            self.unacked = number + 1;
+            self.next = self.next.max(number + 1);
             if self.cause == Cause::Loss && number < self.recover {
                 self.on_partial_ack(now, segments, send);
             } else {
-                self.on_full_ack(now, segments, is_echo, may_grow);
+                self.on_full_ack(&ack, may_grow);
             }
         } else if number + 1 == self.unacked && self.unacked <= self.highest_sent {
             self.on_duplicate(now, send);
@@ -119,14 +126,20 @@ impl Sender {
         }
     }
 
-    /// The time between segments, at Linux's pacing rates: twice the window a round trip in slow start, and then 1.2 times.
-    pub fn pacing_gap_s(&self) -> Option<f64> {
-        let haste = if self.window < self.threshold { 2.0 } else { 1.2 };
-        Some(self.smoothed_rtt_s? / (haste * self.window.max(1.0)))
+    /// The time between segments, if they are paced. A window-based sender is paced only on request.
+    #[inline]
+    pub fn pacing_gap_s(&self, paces_window: bool) -> Option<f64> {
+        if let Some(rate_pps) = self.settings.control.rate_pps() {
+            return Some(rate_pps.recip());
+        }
+        let rtt_s = self.smoothed_rtt_s.filter(|_| paces_window)?;
+        let gain = if self.window < self.threshold { SLOW_START_PACING_GAIN } else { PACING_GAIN };
+        Some(rtt_s / (gain * self.window.max(1.0)))
     }
 
     fn on_mark(&mut self) {
-        (self.recover, self.cause) = (self.highest_sent, Cause::Mark);
+        self.recover = self.highest_sent;
+        self.cause = Cause::Mark;
         // RFC 3168, section 6.1.2: at a window of one, the timer takes over, and backs off.
         let is_at_one = self.settings.can_fall_silent && self.window <= 1.0;
         if is_at_one && self.was_marked_at_one {
@@ -139,16 +152,20 @@ impl Sender {
     }
 
     fn shrink(&mut self, is_mark: bool) {
-        self.window = self.settings.law.shrunk(self.window, is_mark);
-        (self.threshold, self.owes_cwr) = (self.window.floor().max(2.0), true);
+        self.window *= 1.0 - self.settings.control.decrease(self.window, is_mark);
+        self.threshold = self.window.floor().max(2.0);
+        self.cwr_pending = true;
     }
 
     #[inline]
-    fn on_full_ack(&mut self, now: Instant, segments: u64, is_echo: bool, may_grow: bool) {
+    fn on_full_ack(&mut self, ack: &Ack, may_grow: bool) {
+        let Ack { now, is_echo, .. } = *ack;
         if self.inflation > 0 && self.cause == Cause::Loss {
             self.cause = Cause::Settled;
         }
-        (self.inflation, self.duplicates, self.has_seen_partial_ack) = (0, 0, false);
+        self.inflation = 0;
+        self.duplicates = 0;
+        self.has_seen_partial_ack = false;
         self.was_marked_at_one &= is_echo;
         if let Some((_, sent_at)) = self.timed.take_if(|&mut (number, _)| number < self.unacked) {
             if !self.was_marked_at_one {
@@ -167,12 +184,8 @@ impl Sender {
         } else if self.window < self.threshold {
             self.window += 1.0;
         } else {
-            self.window = self.settings.law.grown(
-                self.window,
-                segments as f64,
-                now,
-                self.smoothed_rtt_s.unwrap_or_default(),
-            );
+            self.window =
+                self.settings.control.grown(self.window, ack, self.smoothed_rtt_s.unwrap_or_default());
         }
     }
 
@@ -209,7 +222,9 @@ impl Sender {
             }
             // A loss in a window that has already shrunk for a mark is only repaired.
             if is_new_loss || self.cause == Cause::Mark {
-                (self.cause, self.inflation, self.timed) = (Cause::Loss, DUPLICATE_THRESHOLD, None);
+                self.cause = Cause::Loss;
+                self.inflation = DUPLICATE_THRESHOLD;
+                self.timed = None;
                 self.deadline = Some(self.timeout.after(now));
                 self.transmit(now, self.unacked, send);
             }
@@ -218,7 +233,9 @@ impl Sender {
 
     /// The timer has fired.
     pub fn expire(&mut self, now: Instant, send: &mut impl FnMut(Segment)) {
-        (self.inflation, self.duplicates, self.has_seen_partial_ack) = (0, 0, false);
+        self.inflation = 0;
+        self.duplicates = 0;
+        self.has_seen_partial_ack = false;
         // With nothing in flight, the sender has only been waiting out a mark.
         if self.unacked <= self.highest_sent {
             self.timeout.back_off();
@@ -227,10 +244,14 @@ impl Sender {
                 self.shrink(false);
             }
         }
-        self.settings.law.note_timeout();
-        (self.window, self.owes_cwr, self.cause, self.recover) =
-            (1.0, true, Cause::Timeout, self.highest_sent);
-        (self.next, self.timed, self.deadline) = (self.unacked, None, Some(self.timeout.after(now)));
+        self.settings.control.on_timeout();
+        self.window = LOSS_WINDOW;
+        self.cwr_pending = true;
+        self.cause = Cause::Timeout;
+        self.recover = self.highest_sent;
+        self.next = self.unacked;
+        self.timed = None;
+        self.deadline = Some(self.timeout.after(now));
         self.send_window(now, 1, send);
     }
 
@@ -252,7 +273,7 @@ impl Sender {
             self.highest_sent = number;
             self.timed.get_or_insert((number, now));
         }
-        send((number, std::mem::take(&mut self.owes_cwr)));
+        send((number, std::mem::take(&mut self.cwr_pending)));
     }
 }
 
@@ -266,23 +287,23 @@ mod tests {
     use crate::sim::tcp::Receiver;
 
     /// Runs one flow over a 100 ms path with no queue, and gives each segment sent, with its time in ms.
-    /// `fate` gives `None` for a loss, or whether the segment is marked.
+    /// `outcome` gives `None` for a loss, or whether the segment is marked.
     fn trace(
         law: &str,
         can_fall_silent: bool,
         seconds: u64,
-        mut fate: impl FnMut(u64) -> Option<bool>,
+        mut outcome: impl FnMut(u64) -> Option<bool>,
     ) -> Vec<(u64, u64)> {
-        let law = Law::named(law).unwrap();
-        let settings = Settings { law, initial_window: 2.0, can_fall_silent, last: u64::MAX - 1 };
+        let control = AnyControl::named(law).unwrap();
+        let settings = Settings { control, initial_window: 2.0, can_fall_silent, last: u64::MAX - 1 };
         let (mut receiver, mut acks, mut sent) =
-            (Receiver::new(law.counts_marks(), false), VecDeque::new(), Vec::new());
+            (Receiver::new(control.counts_marks(), false), VecDeque::new(), Vec::new());
         let (mut now, mut outbox) = (Instant::ZERO, Vec::new());
         let mut sender = Sender::connect(now, settings, |segment| outbox.push(segment));
         while now.as_nanos() < seconds * 1_000_000_000 {
             for (number, has_flag) in outbox.drain(..) {
                 sent.push((now.as_nanos() / 1_000_000, number));
-                let Some(is_marked) = fate(number) else { continue };
+                let Some(is_marked) = outcome(number) else { continue };
                 let ecn = if is_marked && number > 0 { Ecn::Marked } else { Ecn::Ect0 };
                 let segment = SimPacket { number, has_flag, ecn, ..SimPacket::default() };
                 receiver
@@ -330,7 +351,7 @@ mod tests {
     fn a_mark_during_recovery_never_raises_the_window() {
         for law in ["reno", "cubic", "scalable"] {
             let settings = Settings {
-                law: Law::named(law).unwrap(),
+                control: AnyControl::named(law).unwrap(),
                 initial_window: 100.0,
                 can_fall_silent: true,
                 last: 999,

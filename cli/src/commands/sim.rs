@@ -1,0 +1,23 @@
+//! `narrows sim`.
+
+use std::num::NonZeroUsize;
+
+use narrows_testbed::sim::Simulator;
+
+use crate::commands::sweep::{self, Pacing};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    sweep: sweep::Arguments,
+    /// How many runs to make at once; by default, one for each core
+    #[arg(long, short, value_name = "N")]
+    jobs: Option<NonZeroUsize>,
+}
+
+pub fn sim(Arguments { sweep, jobs }: &Arguments) -> anyhow::Result<()> {
+    let Some(plan) = sweep.plan(Simulator::check)? else { return Ok(()) };
+    let threads = jobs.or(std::thread::available_parallelism().ok()).unwrap_or(NonZeroUsize::MIN);
+    let pacing = Pacing { engine: Simulator::ENGINE, threads, is_real_time: false };
+    sweep.run(&plan, &Simulator::new(crate::interruption()?), pacing, || {})
+}

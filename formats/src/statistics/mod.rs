@@ -1,0 +1,17 @@
+//! What happened on a link, in the router and in the simulator alike.
+
+mod link_meter;
+mod meter;
+mod percentiles;
+mod samples;
+mod summary;
+mod tally;
+mod timings;
+
+pub use link_meter::LinkMeter;
+pub use meter::Meter;
+pub use percentiles::percentile;
+pub use samples::{Sample, SampleWriter, spreadsheet_text};
+pub use summary::{Bypassed, QueueStatistics, Queues, Skipped, Statistics, Summary};
+pub use tally::{Tally, Unsent};
+pub use timings::Timings;

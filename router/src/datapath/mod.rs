@@ -1,0 +1,7 @@
+//! All that a packet touches.
+
+pub(crate) mod frames;
+pub mod packet;
+pub(crate) mod port;
+pub(crate) mod shared;
+pub(crate) mod worker;

@@ -1,0 +1,255 @@
+//! One port's link, and the way out behind it.
+
+use narrows_aqm::{Instant, Link, Probability};
+use narrows_formats::budget::BATCH;
+use narrows_formats::statistics::{Tally, Timings, Unsent};
+use nix::errno::Errno;
+
+use crate::datapath::frames::{Frame, Loans, Pool};
+use crate::datapath::port::Transmitter;
+use crate::telemetry::recording::{Outcome, Recorders};
+
+/// A port that has taken nothing for this long is stalled. What falls due meanwhile is lost, as on a
+/// dead wire, and not saved up for a burst.
+const STALL_NS: u64 = 50_000_000;
+
+pub(crate) struct Egress<'arena> {
+    link: Link<Frame<'arena>>,
+    /// Holding more would eat into the other ports' frames.
+    link_frames: usize,
+    /// `None` while the port is away.
+    transmitter: Option<Box<dyn Transmitter<'arena> + 'arena>>,
+    has_failed: bool,
+    /// The first and the latest time that the transmitter was seen to be full.
+    full_between: Option<(Instant, Instant)>,
+    /// Released, and not yet given to the transmitter.
+    staged: Vec<Frame<'arena>>,
+    pub timings: Timings,
+    pub recorders: Recorders,
+    refused_for_frames: u64,
+    /// Packets that no transmitter took, or that an earlier one lost.
+    lost_leaving: u64,
+    ecn_capable: u64,
+    delay_sum_ns: u128,
+}
+
+impl<'arena> Egress<'arena> {
+    pub fn new(mut link: Link<Frame<'arena>>, link_frames: usize, recorders: Recorders) -> Self {
+        link.reserve(link_frames);
+        Self {
+            link,
+            link_frames,
+            transmitter: None,
+            has_failed: false,
+            full_between: None,
+            staged: Vec::with_capacity(BATCH),
+            timings: Timings::default(),
+            recorders,
+            refused_for_frames: 0,
+            lost_leaving: 0,
+            ecn_capable: 0,
+            delay_sum_ns: 0,
+        }
+    }
+
+    #[inline]
+    pub fn set_probability(&mut self, probability: Probability) {
+        self.link.set_probability(probability);
+    }
+
+    /// Empties `frames` into the link.
+    #[inline]
+    pub fn admit(&mut self, now: Instant, frames: &mut Vec<Frame<'arena>>, pool: &mut Pool<'arena>) {
+        while !frames.is_empty() {
+            // Drops make room, so the rest may fit after these.
+            let count = frames.len().min(self.link_frames.saturating_sub(self.link.held()));
+            if count == 0 {
+                return self.refuse(now, frames, pool);
+            }
+            self.ecn_capable +=
+                frames[..count].iter().filter(|frame| frame.metadata().is_capable()).count() as u64;
+            self.link.enqueue_batch(now, frames.drain(..count), &mut self.recorders.discarding(now, pool));
+        }
+    }
+
+    #[cold]
+    fn refuse(&mut self, now: Instant, frames: &mut Vec<Frame<'arena>>, pool: &mut Pool<'arena>) {
+        for frame in frames.drain(..) {
+            self.refused_for_frames += 1;
+            self.recorders.record(now, &frame, Outcome::Lost);
+            pool.put(frame);
+        }
+    }
+
+    /// Sends a batch of what is due, and says how many left the link. After an error the port is treated
+    /// as away, until it is connected again.
+    #[inline]
+    pub fn send(
+        &mut self,
+        now: Instant,
+        is_tx_paused: bool,
+        pool: &mut Pool<'arena>,
+    ) -> Result<usize, Errno> {
+        let is_stalled =
+            self.full_between.is_some_and(|(first, latest)| latest.nanos_since(first) > STALL_NS);
+        let room =
+            self.transmitter.as_ref().filter(|_| !self.has_failed).map(|transmitter| transmitter.room());
+        let released = match room {
+            Some(room) if !is_stalled && !is_tx_paused => self.release(now, room, pool),
+            _ => self.lose_due(now, pool),
+        };
+        let Some(transmitter) = self.transmitter.as_mut().filter(|_| !self.has_failed) else {
+            return Ok(released);
+        };
+        if !self.staged.is_empty() || transmitter.unsent().pending > 0 {
+            transmitter.send(&mut self.staged, pool).inspect_err(|_| self.has_failed = true)?;
+        }
+        let first = self.full_between.map_or(now, |(first, _)| first);
+        self.full_between = (transmitter.room() == 0).then_some((first, now));
+        Ok(released)
+    }
+
+    /// Stages up to `most` of the frames that are due.
+    #[inline]
+    fn release(&mut self, now: Instant, most: usize, pool: &mut Pool<'arena>) -> usize {
+        let departures = self.link.release_batch(now, &mut self.recorders.discarding(now, pool));
+        let before = self.staged.len();
+        for departure in departures.take(most) {
+            let delay_ns = self.timings.record(now, &departure);
+            self.delay_sum_ns += u128::from(delay_ns);
+            self.recorders.record(now, &departure.packet, Outcome::Sent { delay_ns });
+            self.staged.push(departure.packet);
+        }
+        self.staged.len() - before
+    }
+
+    #[cold]
+    fn lose_due(&mut self, now: Instant, pool: &mut Pool<'arena>) -> usize {
+        let departures = self.link.release_batch(now, &mut self.recorders.discarding(now, pool));
+        let mut lost = 0;
+        for departure in departures.take(BATCH) {
+            self.delay_sum_ns += u128::from(self.timings.record(now, &departure));
+            self.recorders.record(now, &departure.packet, Outcome::Lost);
+            pool.put(departure.packet);
+            lost += 1;
+        }
+        self.lost_leaving += lost as u64;
+        lost
+    }
+
+    pub fn connect(&mut self, transmitter: Box<dyn Transmitter<'arena> + 'arena>) {
+        self.transmitter = Some(transmitter);
+        self.has_failed = false;
+        self.full_between = None;
+    }
+
+    /// Gives up the transmitter, and returns the job of closing it, which may take a while. What it had
+    /// not sent is lost.
+    pub fn disconnect(&mut self) -> impl FnOnce() -> Option<Loans<'arena>> + Send + use<'arena> {
+        let transmitter = self.transmitter.take();
+        let unsent = transmitter.as_ref().map(|transmitter| transmitter.unsent()).unwrap_or_default();
+        self.lost_leaving += unsent.pending + unsent.lost;
+        || transmitter?.close()
+    }
+
+    /// `successor` has room for `link_frames`, and is left the old settings.
+    pub fn adopt(
+        &mut self,
+        now: Instant,
+        successor: &mut Link<Frame<'arena>>,
+        link_frames: usize,
+        pool: &mut Pool<'arena>,
+    ) {
+        self.link.adopt(now, successor, &mut self.recorders.discarding(now, pool));
+        self.link_frames = link_frames;
+    }
+
+    pub fn frames_held(&self) -> usize {
+        self.link.held()
+            + self.staged.len()
+            + self.transmitter.as_ref().map_or(0, |transmitter| transmitter.frames_lent())
+    }
+
+    pub fn next_deadline(&self) -> Option<Instant> {
+        self.link.next_deadline()
+    }
+
+    /// Whether the port holds frames that it has not sent, and whether it can take no more.
+    pub fn backlog(&self) -> (bool, bool) {
+        let working = self.transmitter.as_ref().filter(|_| !self.has_failed);
+        working
+            .map_or((false, false), |transmitter| (transmitter.unsent().pending > 0, transmitter.room() == 0))
+    }
+
+    pub fn tally(&mut self, now: Instant, pool: &mut Pool<'arena>) -> Tally {
+        let unsent = self.transmitter.as_ref().map(|transmitter| transmitter.unsent()).unwrap_or_default();
+        let link = self.link.snapshot(now, &mut self.recorders.discarding(now, pool));
+        Tally {
+            link,
+            lost_before_link: self.refused_for_frames,
+            ecn_capable: self.ecn_capable,
+            delay_sum_ns: self.delay_sum_ns,
+            unsent: Unsent { pending: unsent.pending, lost: unsent.lost + self.lost_leaving },
+            bypassed: None,
+            skipped: self.recorders.skipped,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+    use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+    use narrows_aqm::LinkConfig;
+
+    use super::*;
+    use crate::datapath::frames::{Arena, Depot};
+    use narrows_formats::budget::Geometry;
+
+    /// A device that takes as many frames as it is allowed.
+    struct Gate(Arc<AtomicUsize>);
+
+    impl<'arena> Transmitter<'arena> for Gate {
+        fn room(&self) -> usize {
+            self.0.load(Relaxed).min(BATCH)
+        }
+
+        fn send(&mut self, frames: &mut Vec<Frame<'arena>>, pool: &mut Pool<'arena>) -> Result<(), Errno> {
+            self.0.fetch_sub(frames.len(), Relaxed);
+            frames.drain(..).for_each(|frame| pool.put(frame));
+            Ok(())
+        }
+
+        fn unsent(&self) -> Unsent {
+            Unsent { pending: u64::from(self.room() == 0), lost: 0 }
+        }
+
+        fn close(self: Box<Self>) -> Option<Loans<'arena>> {
+            None
+        }
+    }
+
+    #[test]
+    fn a_short_stall_loses_nothing_and_a_long_one_saves_nothing_up() {
+        for (stall_ms, expected_loss) in [(40, 0), (500, 501)] {
+            let mut arena =
+                Arena::new(Geometry { chunk_bytes: 2048, frames: 999, jumbo_frames: 0 }, false).unwrap();
+            let (mut pool, allowed) = (Depot::new(&mut arena).sole_pool(), Arc::new(AtomicUsize::new(0)));
+            let mut egress =
+                Egress::new(LinkConfig::default().build(1).unwrap().0, 999, Recorders::default());
+            egress.connect(Box::new(Gate(Arc::clone(&allowed))));
+            // One packet a millisecond. The worker sees the port's return when it next sends.
+            for now_ms in 0..600 {
+                let now = Instant::from_nanos(now_ms * 1_000_000);
+                if now_ms == stall_ms {
+                    allowed.store(1000, Relaxed);
+                }
+                egress.admit(now, &mut vec![pool.take(60).unwrap()], &mut pool);
+                egress.send(now, false, &mut pool).unwrap();
+            }
+            let tally = egress.tally(Instant::ZERO, &mut pool);
+            assert_eq!((tally.unintended_loss(), tally.sent()), (expected_loss, 600 - expected_loss));
+        }
+    }
+}

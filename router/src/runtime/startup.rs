@@ -1,0 +1,218 @@
+//! The life of the router's first thread: it takes the ports, starts the others, keeps the ports, and sums up.
+
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, Sender, SyncSender};
+use std::thread::{self, Scope, ScopedJoinHandle};
+use std::time::{Duration, Instant};
+
+use narrows_formats::budget::{Budget, Layout};
+use narrows_formats::statistics::Tally;
+
+use crate::datapath::frames::{Arena, Depot, NIC_RELEASE_PATIENCE, RELEASE_PATIENCE};
+use crate::datapath::port::Bound;
+use crate::datapath::shared::{PortState, Shared, SharedProbability};
+use crate::datapath::worker::{self, Egress, Placement, WiredLink};
+use crate::host::doctor;
+use crate::host::memory::{affordable_budget, kernel_share_warning};
+use crate::host::privileges::{self, Duty};
+use crate::io::interface::Interface;
+use crate::runtime::control::{Command, Control, LinkControl};
+use crate::runtime::keeper::{self, Keeper, Port};
+use crate::telemetry::recording::Recorders;
+use crate::{Capture, Cores, Options, PacketLog, RouterConfig, RouterError, Setup, Stopped};
+
+/// What the caller gets once frames are being forwarded.
+pub(crate) struct Started {
+    pub setup: Setup,
+    pub at: Instant,
+    pub packet_log: Option<PacketLog>,
+    pub capture: Option<Capture>,
+}
+
+pub(crate) struct Startup {
+    /// With its defaults filled in.
+    pub config: RouterConfig,
+    pub options: Options,
+    pub started: Sender<Started>,
+    pub commands: Receiver<Command>,
+    pub events: SyncSender<String>,
+}
+
+/// Ports that are bound, with no thread to serve them yet.
+struct Ready<'arena> {
+    ports: Vec<Port<'arena>>,
+    sockets: Vec<Bound<'arena>>,
+    depot: Depot<'arena>,
+    states: Arc<[PortState]>,
+    budget: Budget,
+    setup: Setup,
+}
+
+impl Startup {
+    pub fn run(self) -> Result<Stopped, RouterError> {
+        let config = &self.config;
+        let cores = Cores::split(config.cores.as_deref())?;
+        cores.avoid_workers()?;
+        let find = |(name, _): &(String, _)| Interface::for_port(name);
+        let interfaces: Vec<_> = patiently(|| config.ports.0.iter().map(find).collect())?;
+        doctor::check_forwarding(config.mode, &interfaces)?;
+        let largest_mtu = interfaces.iter().map(|interface| interface.mtu).max().unwrap_or_default();
+
+        // Declared first, so that it outlives everything that could hold a frame.
+        let mut arena;
+        let taken = interfaces.into_iter().map(|interface| Port::take_over(interface, config, largest_mtu));
+        let (mut ports, filters): (Vec<_>, Vec<_>) = taken.collect::<Result<_, _>>()?;
+        let devices = ports.iter().map(Port::device).collect::<Result<_, _>>()?;
+        let (budget, memory_warning) = affordable_budget(config, devices)?;
+        let memory = budget.memory();
+        arena =
+            Arena::new(budget.geometry(), config.huge_pages).map_err(|error| match config.huge_pages {
+                true => RouterError::NoHugePages { memory },
+                false => RouterError::system("map memory for frames")(error),
+            })?;
+        let depot = Depot::new(&mut arena);
+        let mut sockets = Vec::new();
+        for (number, port) in ports.iter_mut().enumerate() {
+            sockets
+                .push(patiently(|| port.bind(budget.devices[number], budget.fill_frames[number], &depot))?);
+        }
+        keeper::inform(&mut ports)?;
+        keeper::await_carriers(&mut ports)?;
+
+        let described: Vec<_> = ports.iter().map(Port::describe).collect();
+        let interfaces: Vec<_> = ports.iter().map(|port| port.interface.clone()).collect();
+        let mut warnings = doctor::warnings_at_start(config, &interfaces, &described);
+        warnings.extend(ports.iter().filter_map(Port::warning));
+        warnings.extend(memory_warning);
+        warnings.extend(kernel_share_warning(config, &budget));
+        let setup =
+            Setup { ports: described, cores, memory, kernel_memory: budget.kernel_memory(), warnings };
+        let states = filters.into_iter().map(|filter| PortState { filter, ..PortState::default() }).collect();
+        self.forward(Ready { ports, sockets, depot, states, budget, setup })
+    }
+
+    fn forward(
+        self,
+        Ready { ports, sockets, depot, states, budget, setup }: Ready,
+    ) -> Result<Stopped, RouterError> {
+        let Self { config, options, started, commands, events } = self;
+        let keep_only = |duty| if options.drop_privileges { privileges::keep_only(duty) } else { Ok(()) };
+        keep_only(Duty::Ports)?;
+        let shared = Arc::new(Shared::new(Layout::of(&config), states)?);
+        let names: Vec<_> = config.ports.0.iter().map(|(name, _)| name.clone()).collect();
+        let (packet_log, log_recorders) = options.packet_log.then(|| PacketLog::new(&names)).unzip();
+        let (capture, capture_recorders) =
+            options.capture_bytes.map(|bytes| Capture::new(&names, bytes, shared.epoch)).unzip();
+        let (mut log_recorders, mut capture_recorders) =
+            (log_recorders.into_iter().flatten(), capture_recorders.into_iter().flatten());
+        let recorders = || Recorders {
+            log: log_recorders.next(),
+            capture: capture_recorders.next(),
+            ..Recorders::default()
+        };
+        let (links, link_controls) = wire(&config, &budget, recorders)?;
+        let (workers, mailboxes) = worker::build_workers(&shared, &depot, links);
+        let mut keeper = Keeper::new(&config, budget.clone(), depot, mailboxes.clone(), ports, events);
+
+        thread::scope(|scope| {
+            let _guard = shared.stop_on_exit();
+            let cores = setup.cores.workers();
+            let mut threads = Vec::new();
+            for (worker, &core) in workers.into_iter().zip(cores) {
+                let placement = Placement {
+                    core,
+                    poll: config.poll,
+                    is_shared: cores.iter().filter(|&&other| other == core).count() > 1,
+                };
+                threads.push(spawn(scope, "worker", move || {
+                    keep_only(Duty::None).map(|()| worker.run(placement))
+                })?);
+            }
+            keeper.install(sockets.into_iter().enumerate())?;
+            let mut control = Control::new(
+                mailboxes,
+                config.clone(),
+                budget.clone(),
+                link_controls,
+                options.samples.clone(),
+            )?;
+            let (shared, at) = (&shared, shared.epoch);
+            let control = spawn(scope, "control", move || {
+                let _guard = shared.stop_on_exit();
+                let announce = |()| _ = started.send(Started { setup, at, packet_log, capture });
+                let outcome = keep_only(Duty::None).map(announce).and_then(|()| control.run(&commands));
+                (control, outcome)
+            })?;
+
+            let mut outcomes = vec![keeper.run()];
+            let (mut links, mut frames_in_workers) = (Vec::new(), 0);
+            for thread in threads {
+                let (owned, frames, outcome) = thread.join().map_err(|_| RouterError::Crashed)??;
+                links.extend(owned);
+                frames_in_workers += frames;
+                outcomes.push(outcome);
+            }
+            let (control, outcome) = control.join().map_err(|_| RouterError::Crashed)?;
+            let failure = outcomes
+                .into_iter()
+                .chain([outcome, keeper.count_frames(frames_in_workers)])
+                .find_map(Result::err);
+            Ok(Stopped { failure, ..control.finish(links) })
+        })
+    }
+}
+
+fn spawn<'scope, T: Send + 'scope>(
+    scope: &'scope Scope<'scope, '_>,
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'scope,
+) -> Result<ScopedJoinHandle<'scope, T>, RouterError> {
+    let builder = thread::Builder::new().name(name.to_owned());
+    builder.spawn_scoped(scope, work).map_err(RouterError::system(format!("start the {name} thread")))
+}
+
+/// Makes each port's link, with its other half for the control thread.
+fn wire<'arena>(
+    config: &RouterConfig,
+    budget: &Budget,
+    mut recorders: impl FnMut() -> Recorders,
+) -> Result<(Vec<WiredLink<'arena>>, Vec<LinkControl>), RouterError> {
+    let wire_port = |(port, (name, link)): (usize, &(String, narrows_aqm::LinkConfig))| {
+        let (link, control) = link.build(config.link_seed(port))?;
+        let probability = SharedProbability::default();
+        let (tally, tally_reader) = triple_buffer::triple_buffer(&Tally::default());
+        let link_control = LinkControl::new(name, control, probability.clone(), tally_reader);
+        Ok((
+            WiredLink {
+                egress: Egress::new(link, budget.link_frames[port], recorders()),
+                probability,
+                tally,
+            },
+            link_control,
+        ))
+    };
+    config.ports.0.iter().enumerate().map(wire_port).collect()
+}
+
+/// Retries while the obstacle may be the remains of a router that has just been killed.
+fn patiently<T>(mut attempt: impl FnMut() -> Result<T, RouterError>) -> Result<T, RouterError> {
+    let began = Instant::now();
+    loop {
+        let outcome = attempt();
+        let patience = match &outcome {
+            Err(RouterError::ForeignProgram { name, .. } | RouterError::QueueBusy { name }) => {
+                let found = Interface::named(name).ok().flatten();
+                if found.is_some_and(|found| found.is_hardware()) {
+                    NIC_RELEASE_PATIENCE
+                } else {
+                    RELEASE_PATIENCE
+                }
+            }
+            _ => return outcome,
+        };
+        if began.elapsed() >= patience {
+            return outcome;
+        }
+        thread::sleep(Duration::from_millis(20));
+    }
+}

@@ -1,0 +1,9 @@
+//! The control socket.
+
+mod protocol;
+mod settings;
+mod socket;
+
+pub use protocol::{Reply, Request, edited, read_line, write_line};
+pub use settings::Settings;
+pub use socket::ControlSocket;

@@ -1,0 +1,186 @@
+//! The long TCP flows of a run: their processes, and what the kernel says of their sockets.
+
+use std::io;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use netlink_packet_sock_diag::inet::nlas::TcpInfo;
+
+use super::iperf::IperfFlow;
+use super::network::{endpoints, pacing_bytes_per_s, sender_first};
+use super::sockets::SocketTable;
+use crate::linux::net::Dumbbell;
+use crate::results::Observation;
+use crate::scenario::{Flow, Scenario, Traffic};
+use crate::topology::ends;
+
+const LISTEN_PATIENCE: Duration = Duration::from_secs(30);
+const REPORT_PATIENCE: Duration = Duration::from_secs(5);
+/// `TCPI_OPT_ECN`.
+const NEGOTIATED_ECN: u8 = 8;
+/// The `max_pacing_rate` of a socket that has none.
+const UNPACED: u64 = u64::MAX;
+const BUFFER_LIMITED_SHARE: f64 = 0.1;
+
+struct Member<'a> {
+    index: usize,
+    flow: &'a Flow,
+    iperf: IperfFlow,
+    is_stopped: bool,
+    failure: Option<String>,
+    /// The sender's socket, when last seen.
+    sender: Option<TcpInfo>,
+}
+
+pub(super) struct BulkFlows<'a> {
+    scenario: &'a Scenario,
+    /// In the order of their indices.
+    members: Vec<Member<'a>>,
+    left: SocketTable,
+    right: SocketTable,
+}
+
+impl<'a> BulkFlows<'a> {
+    /// Call this before anything else listens on either host.
+    pub fn prepare(network: &Dumbbell, scenario: &'a Scenario, flows: &'a [Flow]) -> io::Result<Self> {
+        let mut members = Vec::new();
+        for (index, flow) in flows.iter().enumerate().filter(|(_, flow)| flow.traffic == Traffic::Bulk) {
+            let name = scenario.flows[flow.group].tcp.as_deref().unwrap_or_default();
+            let iperf = IperfFlow::prepare(
+                endpoints(network, index, flow),
+                name,
+                pacing_bytes_per_s(scenario, flow),
+            )?;
+            members.push(Member { index, flow, iperf, is_stopped: false, failure: None, sender: None });
+        }
+        let mut all = Self {
+            scenario,
+            members,
+            left: SocketTable::of(&network.left)?,
+            right: SocketTable::of(&network.right)?,
+        };
+        let began = Instant::now();
+        while all.left.listeners()? + all.right.listeners()? + all.note_failures() < all.members.len()
+            && began.elapsed() < LISTEN_PATIENCE
+        {
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        Ok(all)
+    }
+
+    fn position(&self, index: usize) -> Option<usize> {
+        self.members.binary_search_by_key(&index, |member| member.index).ok()
+    }
+
+    /// Starts the flow with this index, if it is one of these.
+    pub fn start(&mut self, index: usize) {
+        self.position(index).into_iter().for_each(|position| self.members[position].iperf.start());
+    }
+
+    pub fn stop(&mut self, index: usize) -> io::Result<()> {
+        let Some(position) = self.position(index) else { return Ok(()) };
+        self.members[position].is_stopped = true;
+        self.members[position].iperf.stop()
+    }
+
+    pub fn sender(&self, index: usize) -> Option<&TcpInfo> {
+        self.members[self.position(index)?].sender.as_ref()
+    }
+
+    /// Brings each running flow's entry in `received_bytes` up to date.
+    pub fn refresh(&mut self, received_bytes: &[AtomicU64]) -> io::Result<()> {
+        let (mut left, mut right) = (self.left.data_connections()?, self.right.data_connections()?);
+        for member in self.members.iter_mut().filter(|member| !member.is_stopped) {
+            let port = ends(member.index, member.flow)[0].port();
+            let [sender, receiver] =
+                sender_first(member.flow.direction, [left.remove(&port), right.remove(&port)]);
+            member.sender = sender.or(member.sender.take());
+            received_bytes[member.index]
+                .fetch_max(receiver.map_or(0, |info| info.bytes_received), Ordering::Relaxed);
+        }
+        self.note_failures();
+        Ok(())
+    }
+
+    /// Returns how many have failed so far.
+    fn note_failures(&mut self) -> usize {
+        for member in self.members.iter_mut().filter(|member| !member.is_stopped && member.failure.is_none())
+        {
+            member.failure = member.iperf.failure();
+        }
+        self.members.iter().filter(|member| member.failure.is_some()).count()
+    }
+
+    /// Once all are stopped: adds what was not as the scenario asked.
+    pub fn conclude(mut self, seen: &mut Observation) {
+        let deadline = Instant::now() + REPORT_PATIENCE;
+        let (mut faults, mut cautions) = (Vec::new(), Vec::new());
+        for member in &mut self.members {
+            faults.extend(member.fault(self.scenario, deadline));
+            let Some(sender) = &member.sender else { continue };
+            seen.least_rtt_ms[member.index] =
+                (sender.min_rtt != u32::MAX).then(|| f64::from(sender.min_rtt) / 1e3);
+            if (sender.rwnd_limited + sender.sndbuf_limited) as f64
+                > BUFFER_LIMITED_SHARE * sender.busy_time as f64
+            {
+                cautions.push(
+                    "socket buffers or the receive window held TCP back for over a tenth of the time"
+                        .to_owned(),
+                );
+            }
+        }
+        let total = self.members.len();
+        for (mut reasons, list) in [(faults, &mut seen.faults), (cautions, &mut seen.cautions)] {
+            reasons.sort();
+            list.extend(
+                reasons
+                    .chunk_by(|a, b| a == b)
+                    .map(|same| format!("{} ({} of {total} flows)", same[0], same.len())),
+            );
+        }
+    }
+}
+
+impl Member<'_> {
+    fn fault(&mut self, scenario: &Scenario, deadline: Instant) -> Option<String> {
+        if let Some(failure) = &self.failure {
+            return Some(format!("iperf3 failed: {failure}"));
+        }
+        // Beyond iperf3's greeting, which is one segment.
+        let Some(sender) = self.sender.as_ref().filter(|sender| sender.data_segs_out > 1) else {
+            return self
+                .flow
+                .had_time_to_connect()
+                .then(|| "TCP never connected; its handshake may have been dropped throughout".to_owned());
+        };
+        let group = &scenario.flows[self.flow.group];
+        let ecn = group.ecn == Some(true);
+        if (sender.options & NEGOTIATED_ECN != 0) != ecn {
+            return Some(format!(
+                "TCP ran with ECN {}, which was not asked for",
+                if ecn { "off" } else { "on" }
+            ));
+        }
+        let asked_bytes_per_s = pacing_bytes_per_s(scenario, self.flow).unwrap_or(UNPACED);
+        if sender.max_pacing_rate != asked_bytes_per_s {
+            return Some(format!(
+                "`access` was not met: the sender's socket was {}, and should have been {}",
+                describe_pacing(sender.max_pacing_rate),
+                describe_pacing(asked_bytes_per_s)
+            ));
+        }
+        let asked = group.tcp.as_deref();
+        match self.iperf.congestion_control(deadline) {
+            used if used.as_deref() == asked => None,
+            Some(used) => Some(format!("iperf3 used {used}, not {}", asked.unwrap_or_default())),
+            None => Some("iperf3 did not say which congestion control it used".to_owned()),
+        }
+    }
+}
+
+fn describe_pacing(bytes_per_s: u64) -> String {
+    match bytes_per_s {
+        UNPACED => "unpaced".to_owned(),
+        _ => format!("paced to {} Mbit/s of payload", bytes_per_s as f64 * 8.0 / 1e6),
+    }
+}

@@ -1,0 +1,116 @@
+//! A long TCP flow: one iperf3 client and one server, because a client connects its streams in turn.
+//!
+//! The client is always the sender. With `--reverse`, a server before iperf3 3.17 ignores `--fq-rate`.
+
+use std::fs::File;
+use std::io::{self, Read, Seek, Write};
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::Signal;
+use serde_json::Value;
+
+use super::LabError;
+use super::network::Endpoint;
+use crate::linux::net::Process;
+
+/// Holds a command until a line arrives. Forking during a run would stall the router's worker.
+const GATE: &str = r#"read -r _ && exec "$@""#;
+
+pub(super) fn version() -> Result<String, LabError> {
+    let output =
+        Command::new("iperf3").arg("--version").stdin(Stdio::null()).output().map_err(|error| match error
+            .kind()
+        {
+            io::ErrorKind::NotFound => LabError::NoIperf,
+            _ => error.into(),
+        })?;
+    Ok(String::from_utf8_lossy(&output.stdout).split_whitespace().nth(1).unwrap_or("unknown").to_owned())
+}
+
+struct End {
+    process: Process,
+    output: File,
+}
+
+impl End {
+    fn spawn(command: &mut Command, port: u16) -> io::Result<Self> {
+        let output = tempfile::tempfile()?;
+        command.args(["--port", &port.to_string(), "--json", "--interval", "0"]);
+        let process = Process::spawn(command.stdout(output.try_clone()?).stderr(output.try_clone()?))?;
+        Ok(Self { process, output })
+    }
+
+    fn has_ended(&mut self) -> bool {
+        !matches!(self.process.try_wait(), Ok(None))
+    }
+
+    /// Its JSON or, failing that, its first line as an `error`.
+    fn report(&mut self) -> Value {
+        let mut text = String::new();
+        let _ = self.output.rewind().and_then(|()| self.output.read_to_string(&mut text));
+        let json = text
+            .find('{')
+            .and_then(|start| serde_json::Deserializer::from_str(&text[start..]).into_iter().next()?.ok());
+        json.unwrap_or_else(|| serde_json::json!({ "error": text.lines().next() }))
+    }
+}
+
+pub(super) struct IperfFlow {
+    client: End,
+    server: End,
+}
+
+impl IperfFlow {
+    /// Starts the server, and a client that waits for [`start`](Self::start).
+    pub fn prepare(
+        [sender, receiver]: [Endpoint; 2],
+        congestion_control: &str,
+        pacing_bytes_per_s: Option<u64>,
+    ) -> io::Result<Self> {
+        let sender_ip = sender.address.ip().to_string();
+        let receiver_ip = receiver.address.ip().to_string();
+        let mut server = receiver.host.command("iperf3");
+        server.args(["--server", "--one-off", "--bind", &receiver_ip]);
+        let mut client = sender.host.command("/bin/sh");
+        client.stdin(Stdio::piped());
+        client.args(["-c", GATE, "sh", "iperf3", "--client", &receiver_ip]);
+        client.args(["--bind", &sender_ip, "--cport", &sender.address.port().to_string()]);
+        client.args(["--congestion", congestion_control, "--time", "0"]);
+        client.args(pacing_bytes_per_s.map(|rate| format!("--fq-rate={}", 8 * rate)));
+        Ok(Self {
+            server: End::spawn(&mut server, receiver.address.port())?,
+            client: End::spawn(&mut client, receiver.address.port())?,
+        })
+    }
+
+    /// A client that is already gone shows in [`failure`](Self::failure).
+    pub fn start(&mut self) {
+        let _ = self.client.process.stdin.take().map(|mut gate| gate.write_all(b"\n"));
+    }
+
+    /// The client tells the server, and both then report.
+    pub fn stop(&mut self) -> io::Result<()> {
+        self.client.process.signal(Signal::SIGTERM)
+    }
+
+    /// Why it has ended, if it has. iperf3 can fail with status 0, and gives the reason in its JSON.
+    pub fn failure(&mut self) -> Option<String> {
+        [&mut self.client, &mut self.server].into_iter().find_map(|end| {
+            let status = end.process.try_wait().ok()??;
+            Some(
+                end.report()["error"]
+                    .as_str()
+                    .map_or_else(|| format!("it ended early ({status})"), str::to_owned),
+            )
+        })
+    }
+
+    /// Once stopped: the congestion control that the sender says it used.
+    pub fn congestion_control(&mut self, deadline: Instant) -> Option<String> {
+        while !self.client.has_ended() && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        self.client.report()["end"]["sender_tcp_congestion"].as_str().map(str::to_owned)
+    }
+}

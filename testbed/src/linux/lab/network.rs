@@ -1,0 +1,91 @@
+//! The lab's network.
+//!
+//! The sender opens each connection, as in the simulator, so a reverse flow is the mirror image of a forward one.
+
+use std::io;
+use std::net::SocketAddrV4;
+use std::ops::RangeInclusive;
+
+use narrows_router::RouterConfig;
+
+use super::chain;
+use crate::linux::net::{Dumbbell, Links, Namespace, TcpSettings};
+use crate::scenario::{Direction, Flow, Scenario, TCP_HEADERS_BYTES};
+use crate::topology::{FIRST_OTHER_PORT, IPERF_PORTS, addresses, ends};
+
+const EPHEMERAL_PORTS: RangeInclusive<u16> = 32_768..=60_999;
+/// Joins the hosts directly.
+const SIDE_INTERFACE: &str = "side";
+/// Older versions of iperf3 hold the rate in 32 bits, where all ones means unpaced. This is 34 Gbit/s.
+const MOST_PACING_BYTES_PER_S: u64 = u32::MAX as u64 - 1;
+
+/// One end of a flow.
+#[derive(Clone)]
+pub(super) struct Endpoint {
+    pub host: Namespace,
+    pub address: SocketAddrV4,
+}
+
+/// A flow's sender and its receiver.
+pub(super) fn endpoints(network: &Dumbbell, index: usize, flow: &Flow) -> [Endpoint; 2] {
+    let [left, right] = ends(index, flow);
+    let left = Endpoint { host: network.left.clone(), address: left };
+    let right = Endpoint { host: network.right.clone(), address: right };
+    sender_first(flow.direction, [left, right])
+}
+
+/// Orders the left and the right of something as the sender's and the receiver's.
+pub(super) fn sender_first<T>(direction: Direction, [left, right]: [T; 2]) -> [T; 2] {
+    if direction == Direction::Forward { [left, right] } else { [right, left] }
+}
+
+/// The index of the flow, other than a long one, that has this port.
+pub(super) fn flow_at_port(port: u16) -> usize {
+    port.wrapping_sub(FIRST_OTHER_PORT).into()
+}
+
+/// The payload rate to which a TCP flow is paced, so that its frames keep to its `access` rate.
+pub(super) fn pacing_bytes_per_s(scenario: &Scenario, flow: &Flow) -> Option<u64> {
+    let frame_bytes = scenario.link.packet_bytes() as f64;
+    let rate = scenario.flows[flow.group].access?;
+    let payload_share = (frame_bytes - f64::from(TCP_HEADERS_BYTES)) / frame_bytes;
+    // Zero would mean unpaced.
+    Some(((rate.bytes_per_s() * payload_share) as u64).clamp(1, MOST_PACING_BYTES_PER_S))
+}
+
+pub(super) fn build(scenario: &Scenario, config: &RouterConfig) -> io::Result<Dumbbell> {
+    let network = Dumbbell::for_experiments(config)?;
+    if scenario.links.is_some() {
+        chain::build(&network, scenario, Dumbbell::mtu_for(config))?;
+    }
+    Links::of(&network.left)?.add_veth(SIDE_INTERFACE, SIDE_INTERFACE, &network.right)?;
+    for (side, host) in [&network.left, &network.right].into_iter().enumerate() {
+        let mut links = Links::of(host)?;
+        links.make_plain(SIDE_INTERFACE)?;
+        links.bring_up(SIDE_INTERFACE, 1500)?;
+        // iperf3's control connections go round the bottleneck, so flows start and stop on time
+        // however congested it is.
+        links.divert_tcp(SIDE_INTERFACE, [EPHEMERAL_PORTS, IPERF_PORTS])?;
+        for (position, group) in scenario.flows.iter().enumerate() {
+            let pair = as_seen_from(side, addresses(position));
+            links.add_address(Dumbbell::HOST_INTERFACE, pair[0].into(), 32)?;
+            let (ecn, initial_window) = (group.ecn == Some(true), group.initial_window);
+            let tcp = TcpSettings { congestion_control: group.tcp.as_deref(), ecn, initial_window };
+            links.add_host_route(Dumbbell::HOST_INTERFACE, pair, &tcp)?;
+        }
+        // Routes ask for ECN; the host only accepts it.
+        host.set_sysctl("ipv4/tcp_ecn", "2")?;
+        // Otherwise one transfer would begin with what the last one learnt.
+        host.set_sysctl("ipv4/tcp_no_metrics_save", "1")?;
+        host.set_sysctl("ipv4/ping_group_range", &format!("{0} {0}", nix::unistd::getegid()))?;
+        for interface in ["all", SIDE_INTERFACE, Dumbbell::HOST_INTERFACE] {
+            host.set_sysctl(&format!("ipv4/conf/{interface}/rp_filter"), "0")?;
+        }
+    }
+    Ok(network)
+}
+
+/// Puts the host's own end first.
+fn as_seen_from<T>(side: usize, [left, right]: [T; 2]) -> [T; 2] {
+    if side == 0 { [left, right] } else { [right, left] }
+}

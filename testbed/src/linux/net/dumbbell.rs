@@ -1,0 +1,87 @@
+//! Two hosts with a place for the router between them.
+
+use std::io;
+use std::net::Ipv4Addr;
+
+use narrows_aqm::LinkConfig;
+use narrows_aqm::units::QueueLength;
+use narrows_router::RouterConfig;
+
+use super::{Links, Namespace};
+
+/// Three namespaces in a row, joined by two veth pairs. Nothing crosses until a router runs.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Dumbbell {
+    /// The host at the left port.
+    pub left: Namespace,
+    /// The router's namespace.
+    pub middle: Namespace,
+    /// The host at the right port.
+    pub right: Namespace,
+}
+
+impl Dumbbell {
+    /// The router's port to the left host.
+    pub const LEFT_PORT: &str = crate::topology::LEFT_PORT;
+    /// The router's port to the right host.
+    pub const RIGHT_PORT: &str = crate::topology::RIGHT_PORT;
+    /// Each host's own interface.
+    pub const HOST_INTERFACE: &str = "wire";
+    /// The left host's address, from the range that RFC 2544 keeps for benchmarks.
+    pub const LEFT_ADDRESS: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
+    /// The right host's address.
+    pub const RIGHT_ADDRESS: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 2);
+
+    /// Builds the network, with IPv6 off and every offload as the kernel sets it.
+    pub fn new(mtu: u32) -> io::Result<Self> {
+        let (left, middle, right) = (Namespace::new()?, Namespace::new()?, Namespace::new()?);
+        middle.silence()?;
+        let mut ports = Links::of(&middle)?;
+        for (host, port, address) in
+            [(&left, Self::LEFT_PORT, Self::LEFT_ADDRESS), (&right, Self::RIGHT_PORT, Self::RIGHT_ADDRESS)]
+        {
+            host.silence()?;
+            ports.add_veth(port, Self::HOST_INTERFACE, host)?;
+            ports.bring_up(port, mtu)?;
+            let mut links = Links::of(host)?;
+            links.bring_up("lo", 65_536)?;
+            links.bring_up(Self::HOST_INTERFACE, mtu)?;
+            links.add_address(Self::HOST_INTERFACE, address.into(), 24)?;
+        }
+        Ok(Self { left, middle, right })
+    }
+
+    /// What makes full frames of the size that the right port expects.
+    pub(crate) fn mtu_for(config: &RouterConfig) -> u32 {
+        let right = config.ports.0.iter().find(|(name, _)| name == Self::RIGHT_PORT);
+        right.map_or(0, |(_, link)| link.packet_bytes()).saturating_sub(ETHERNET_HEADER_BYTES) as u32
+    }
+
+    /// A network for this router, whose hosts add no limits and no merging of their own.
+    pub(crate) fn for_experiments(config: &RouterConfig) -> io::Result<Self> {
+        let links = || config.ports.0.iter().map(|(_, link)| link);
+        let network = Self::new(Self::mtu_for(config))?;
+        let rtt_s: f64 = links().map(|link| link.longest_delay().seconds()).sum();
+        let path_bytes: f64 = links().map(|link| held_bytes(link, rtt_s)).sum();
+        // The kernel charges far more than a packet's bytes, and a sender overshoots in slow start.
+        let most_bytes = (8.0 * path_bytes).clamp(32e6, 1e9) as u64;
+        for host in [&network.left, &network.right] {
+            Links::of(host)?.make_plain(Self::HOST_INTERFACE)?;
+            host.set_sysctl("ipv4/tcp_wmem", &format!("4096 131072 {most_bytes}"))?;
+            host.set_sysctl("ipv4/tcp_rmem", &format!("4096 {most_bytes} {most_bytes}"))?;
+            // Otherwise a flow whose SYN the AQM drops goes on without ECN.
+            host.set_sysctl("ipv4/tcp_ecn_fallback", "0")?;
+        }
+        Ok(network)
+    }
+}
+
+const ETHERNET_HEADER_BYTES: u64 = 14;
+
+/// What fills a link's buffer, and the round trip at its highest rate.
+fn held_bytes(link: &LinkConfig, rtt_s: f64) -> f64 {
+    let (bytes_per_s, packet_bytes) = (link.peak_bytes_per_s().unwrap_or(0.0), link.packet_bytes() as f64);
+    let buffer = link.effective().ok().and_then(|link| link.buffer).unwrap_or(QueueLength::Packets(0.0));
+    bytes_per_s * rtt_s + buffer.packets(bytes_per_s / packet_bytes, packet_bytes) * packet_bytes
+}

@@ -1,0 +1,98 @@
+//! Sets up one namespace's interfaces.
+
+use std::io;
+use std::net::IpAddr;
+use std::os::fd::{AsFd, AsRawFd};
+
+use narrows_router::netlink::Netlink;
+use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
+use netlink_packet_route::link::{
+    InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags, LinkInfo, LinkMessage,
+};
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
+
+use super::Namespace;
+
+pub(super) const PLAIN_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
+
+/// The interfaces of one namespace.
+#[derive(Debug)]
+pub struct Links(pub(super) Netlink);
+
+impl Links {
+    /// The interfaces of `namespace`.
+    pub fn of(namespace: &Namespace) -> io::Result<Self> {
+        namespace.run(|| Netlink::open(libc::NETLINK_ROUTE)).map(Self)
+    }
+
+    /// Makes the veth `name` here, with its other end `peer` in `peer_namespace`.
+    pub fn add_veth(&mut self, name: &str, peer: &str, peer_namespace: &Namespace) -> io::Result<()> {
+        let mut far_end = named(peer);
+        far_end.attributes.push(LinkAttribute::NetNsFd(peer_namespace.as_fd().as_raw_fd()));
+        let kind =
+            vec![LinkInfo::Kind(InfoKind::Veth), LinkInfo::Data(InfoData::Veth(InfoVeth::Peer(far_end)))];
+        let mut near_end = named(name);
+        near_end.attributes.push(LinkAttribute::LinkInfo(kind));
+        self.create(RouteNetlinkMessage::NewLink(near_end))
+    }
+
+    /// Sets an interface's MTU and brings it up.
+    pub fn bring_up(&mut self, name: &str, mtu: u32) -> io::Result<()> {
+        let mut link = named(name);
+        link.header.flags = LinkFlags::Up;
+        link.header.change_mask = LinkFlags::Up;
+        link.attributes.push(LinkAttribute::Mtu(mtu));
+        self.0.request(RouteNetlinkMessage::SetLink(link), 0).map(drop)
+    }
+
+    /// Makes an interface send single segments and no ARP, which an AQM could drop. Without ARP it
+    /// addresses frames to itself, so all such interfaces share one address.
+    pub fn make_plain(&mut self, name: &str) -> io::Result<()> {
+        let mut link = named(name);
+        link.header.flags = LinkFlags::Noarp;
+        link.header.change_mask = LinkFlags::Noarp;
+        link.attributes.extend([LinkAttribute::Address(PLAIN_MAC.into()), LinkAttribute::GsoMaxSegs(1)]);
+        self.0.request(RouteNetlinkMessage::SetLink(link), 0).map(drop)
+    }
+
+    /// Gives an interface an address that is usable at once.
+    pub fn add_address(&mut self, name: &str, address: IpAddr, prefix_bits: u8) -> io::Result<()> {
+        let mut message = AddressMessage::default();
+        message.header.family = if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
+        message.header.prefix_len = prefix_bits;
+        message.header.flags = AddressHeaderFlags::Nodad;
+        message.header.index = self.get(name)?.header.index;
+        message.attributes = vec![AddressAttribute::Local(address), AddressAttribute::Address(address)];
+        self.create(RouteNetlinkMessage::NewAddress(message))
+    }
+
+    /// The kernel's count of the packets that an interface has received.
+    pub fn received_packets(&mut self, name: &str) -> io::Result<u64> {
+        let count = self.get(name)?.attributes.into_iter().find_map(|attribute| match attribute {
+            LinkAttribute::Stats64(counters) => Some(counters.rx_packets),
+            _ => None,
+        });
+        count.ok_or_else(|| io::Error::other(format!("{name} has no counters")))
+    }
+
+    pub(crate) fn mac(&mut self, name: &str) -> io::Result<[u8; 6]> {
+        let mac = self.get(name)?.attributes.into_iter().find_map(|attribute| match attribute {
+            LinkAttribute::Address(address) => address.try_into().ok(),
+            _ => None,
+        });
+        mac.ok_or_else(|| io::Error::other(format!("{name} is not Ethernet")))
+    }
+
+    pub(super) fn get(&mut self, name: &str) -> io::Result<LinkMessage> {
+        match self.0.request(RouteNetlinkMessage::GetLink(named(name)), 0)?.pop() {
+            Some(RouteNetlinkMessage::NewLink(link)) => Ok(link),
+            _ => Err(io::ErrorKind::NotFound.into()),
+        }
+    }
+}
+
+fn named(name: &str) -> LinkMessage {
+    let mut link = LinkMessage::default();
+    link.attributes.push(LinkAttribute::IfName(name.to_owned()));
+    link
+}

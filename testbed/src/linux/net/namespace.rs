@@ -1,0 +1,190 @@
+//! A network namespace without a name. It lasts only while something holds it, so nothing is left
+//! behind by any kind of exit, and two labs cannot collide.
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io;
+use std::ops::{Deref, DerefMut};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
+use std::thread;
+
+use nix::sched::{CloneFlags, setns, unshare};
+use nix::sys::prctl::set_pdeathsig;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::{Pid, getpid, getppid, setgid, setgroups, setuid};
+
+use crate::caller::Caller;
+
+/// A network namespace.
+#[derive(Clone, Debug)]
+pub struct Namespace(Arc<File>);
+
+impl Namespace {
+    /// A new, empty namespace.
+    pub fn new() -> io::Result<Self> {
+        on_own_thread(|| {
+            unshare(CloneFlags::CLONE_NEWNET)?;
+            Self::current()
+        })
+    }
+
+    /// The one that this thread is in.
+    pub(crate) fn current() -> io::Result<Self> {
+        Ok(Self(Arc::new(File::open("/proc/thread-self/ns/net")?)))
+    }
+
+    /// Runs `work` inside. Sockets that it opens, and threads that it starts, stay there.
+    pub fn run<T: Send>(&self, work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
+        on_own_thread(|| {
+            setns(self, CloneFlags::CLONE_NEWNET)?;
+            work()
+        })
+    }
+
+    /// Sets one of the namespace's own settings, such as `ipv4/tcp_ecn`.
+    pub fn set_sysctl(&self, name: &str, value: &str) -> io::Result<()> {
+        let path = format!("/proc/sys/net/{name}");
+        self.run(|| fs::write(&path, value).map_err(|cause| sysctl_error(&path, &cause)))
+    }
+
+    /// Kills every other process inside. Only this process can have put them there.
+    pub(crate) fn kill_processes(&self) -> io::Result<()> {
+        let identity = |namespace: fs::Metadata| (namespace.dev(), namespace.ino());
+        let own = identity(self.0.metadata()?);
+        for entry in fs::read_dir("/proc")?.flatten() {
+            let Some(pid) = entry.file_name().to_str().and_then(|name| name.parse().ok()).map(Pid::from_raw)
+            else {
+                continue;
+            };
+            if pid != getpid()
+                && fs::metadata(entry.path().join("ns/net")).is_ok_and(|found| identity(found) == own)
+            {
+                // It may have just ended.
+                let _ = kill(pid, Signal::SIGKILL);
+            }
+        }
+        Ok(())
+    }
+
+    /// Turns IPv6 off, so that the namespace sends nothing unasked.
+    pub fn silence(&self) -> io::Result<()> {
+        match self.set_sysctl("ipv6/conf/all/disable_ipv6", "1") {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    /// A command that runs inside, with no input. The kernel kills it when the *thread* that spawned
+    /// it ends, and Ctrl-C does not reach it.
+    pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command = self.command_for(program, None);
+        command.stdin(Stdio::null()).process_group(0);
+        command
+    }
+
+    /// Likewise, but sharing this process's terminal, and as the user `caller` if there is one.
+    pub(crate) fn command_for(&self, program: impl AsRef<OsStr>, caller: Option<&Caller>) -> Command {
+        let (namespace, parent) = (self.clone(), getpid());
+        let mut command = Command::new(program);
+        let account = caller.and_then(Caller::account);
+        if let Some(account) = &account {
+            command
+                .env("HOME", &account.home)
+                .env("USER", &account.name)
+                .env("LOGNAME", &account.name)
+                .env("SHELL", &account.shell);
+        }
+        let identity =
+            caller.map(|caller| (caller.clone(), account.map_or_else(Vec::new, |account| account.groups)));
+        let enter = move || {
+            setns(&namespace, CloneFlags::CLONE_NEWNET)?;
+            if let Some((caller, groups)) = &identity {
+                setgroups(groups).and_then(|()| setgid(caller.gid)).and_then(|()| setuid(caller.uid))?;
+            }
+            // Last, because a change of user clears it.
+            set_pdeathsig(Signal::SIGKILL)?;
+            // The parent may have died just before that was set.
+            if getppid() == parent { Ok(()) } else { Err(nix::Error::ESRCH.into()) }
+        };
+        // SAFETY: `enter` only makes system calls. It neither allocates nor locks, as a forked child must not.
+        unsafe { command.pre_exec(enter) };
+        command
+    }
+}
+
+impl AsFd for Namespace {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+/// Names the setting and, where a container is the likely cause, the option that cures it.
+fn sysctl_error(path: &str, cause: &io::Error) -> io::Error {
+    let advice = match cause.raw_os_error() {
+        Some(libc::EROFS) => {
+            "; /proc/sys is mounted read-only, so start a container with \
+             `--security-opt systempaths=unconfined` (Docker) or `--security-opt unmask=/proc/sys` (Podman)"
+        }
+        // Whoever could enter the namespace passes the file's own permissions.
+        Some(libc::EACCES) => {
+            "; if AppArmor forbids it, as Docker's profile does, start the container with \
+             `--security-opt apparmor=unconfined`"
+        }
+        _ => "",
+    };
+    io::Error::new(cause.kind(), format!("cannot write {path}: {cause}{advice}"))
+}
+
+/// A namespace is a property of a thread, so the caller's thread must not be the one that moves.
+fn on_own_thread<T: Send>(work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
+    thread::scope(|scope| {
+        thread::Builder::new()
+            .spawn_scoped(scope, work)?
+            .join()
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
+}
+
+/// A child process that is killed when dropped.
+#[derive(Debug)]
+pub struct Process(Child);
+
+impl Process {
+    /// Starts `command`.
+    pub fn spawn(command: &mut Command) -> io::Result<Self> {
+        command.spawn().map(Self)
+    }
+
+    /// Sends a signal, unless the process has already ended.
+    pub fn signal(&mut self, signal: Signal) -> io::Result<()> {
+        if self.0.try_wait()?.is_none() {
+            kill(Pid::from_raw(self.0.id() as i32), signal)?;
+        }
+        Ok(())
+    }
+}
+
+impl Deref for Process {
+    type Target = Child;
+
+    fn deref(&self) -> &Child {
+        &self.0
+    }
+}
+
+impl DerefMut for Process {
+    fn deref_mut(&mut self) -> &mut Child {
+        &mut self.0
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}

@@ -1,0 +1,140 @@
+//! IPv4 routes and routing rules.
+
+use std::io;
+use std::net::Ipv4Addr;
+use std::ops::RangeInclusive;
+
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
+use netlink_packet_route::neighbour::{
+    NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
+};
+use netlink_packet_route::route::{
+    RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteMetric, RouteProtocol, RouteScope,
+    RouteType,
+};
+use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleMessage, RulePortRange};
+use netlink_packet_route::{AddressFamily, IpProtocol, RouteNetlinkMessage};
+
+use super::Links;
+use super::links::PLAIN_MAC;
+
+const SIDE_TABLE: u8 = 100;
+const FEATURE_ECN: u32 = 1;
+
+/// How TCP behaves on a route. Set there, it holds from the first SYN and needs no privilege.
+pub(crate) struct TcpSettings<'a> {
+    pub congestion_control: Option<&'a str>,
+    pub ecn: bool,
+    pub initial_window: Option<u16>,
+}
+
+impl Links {
+    /// Routes from one address to one other.
+    pub(crate) fn add_host_route(
+        &mut self,
+        interface: &str,
+        [from, to]: [Ipv4Addr; 2],
+        tcp: &TcpSettings,
+    ) -> io::Result<()> {
+        let metrics = [
+            tcp.congestion_control.map(|name| RouteMetric::CcAlgo(name.to_owned())),
+            Some(RouteMetric::Features(if tcp.ecn { FEATURE_ECN } else { 0 })),
+            tcp.initial_window.map(|packets| RouteMetric::InitCwnd(packets.into())),
+        ];
+        let mut route = self.route_by(interface, RouteHeader::RT_TABLE_MAIN)?;
+        route.header.destination_prefix_length = 32;
+        route.attributes.extend([
+            RouteAttribute::Destination(RouteAddress::Inet(to)),
+            RouteAttribute::PrefSource(RouteAddress::Inet(from)),
+            RouteAttribute::Metrics(metrics.into_iter().flatten().collect()),
+        ]);
+        self.create(RouteNetlinkMessage::NewRoute(route))
+    }
+
+    /// Sends TCP between these two ranges of ports by `interface`, whatever its addresses, and whichever
+    /// range is this host's.
+    pub(crate) fn divert_tcp(&mut self, interface: &str, ports: [RangeInclusive<u16>; 2]) -> io::Result<()> {
+        let route = self.route_by(interface, SIDE_TABLE)?;
+        self.create(RouteNetlinkMessage::NewRoute(route))?;
+        let range = |ports: &RangeInclusive<u16>| RulePortRange { start: *ports.start(), end: *ports.end() };
+        for [from, to] in [[&ports[0], &ports[1]], [&ports[1], &ports[0]]] {
+            let mut rule = RuleMessage::default();
+            rule.header.family = AddressFamily::Inet;
+            rule.header.table = SIDE_TABLE;
+            rule.header.action = RuleAction::ToTable;
+            rule.attributes = vec![
+                RuleAttribute::IpProtocol(IpProtocol::Tcp),
+                RuleAttribute::SourcePortRange(range(from)),
+                RuleAttribute::DestinationPortRange(range(to)),
+            ];
+            self.create(RouteNetlinkMessage::NewRule(rule))?;
+        }
+        Ok(())
+    }
+
+    /// Looks up whatever arrives by `interface` in `table`.
+    pub(crate) fn route_arrivals_by(&mut self, interface: &str, table: u8) -> io::Result<()> {
+        let mut rule = RuleMessage::default();
+        rule.header.family = AddressFamily::Inet;
+        rule.header.table = table;
+        rule.header.action = RuleAction::ToTable;
+        rule.attributes.push(RuleAttribute::Iifname(interface.to_owned()));
+        self.create(RouteNetlinkMessage::NewRule(rule))
+    }
+
+    /// Makes `address` reachable by `interface`, at the MAC that all plain interfaces have.
+    pub(crate) fn add_plain_neighbour(&mut self, interface: &str, address: Ipv4Addr) -> io::Result<()> {
+        let mut route = self.route_by(interface, RouteHeader::RT_TABLE_MAIN)?;
+        let mut neighbour = NeighbourMessage::default();
+        let header = &mut neighbour.header;
+        header.family = AddressFamily::Inet;
+        header.ifindex = self.get(interface)?.header.index;
+        header.state = NeighbourState::Permanent;
+        route.header.destination_prefix_length = 32;
+        // The metric lets every interface have such a route.
+        route.attributes.extend([
+            RouteAttribute::Destination(RouteAddress::Inet(address)),
+            RouteAttribute::Priority(header.ifindex),
+        ]);
+        neighbour.attributes = vec![
+            NeighbourAttribute::Destination(NeighbourAddress::Inet(address)),
+            NeighbourAttribute::LinkLayerAddress(PLAIN_MAC.into()),
+        ];
+        self.create(RouteNetlinkMessage::NewRoute(route))?;
+        self.create(RouteNetlinkMessage::NewNeighbour(neighbour))
+    }
+
+    /// Routes to one address.
+    pub(crate) fn add_route_via(
+        &mut self,
+        table: u8,
+        to: Ipv4Addr,
+        interface: &str,
+        next_hop: Ipv4Addr,
+    ) -> io::Result<()> {
+        let mut route = self.route_by(interface, table)?;
+        route.header.destination_prefix_length = 32;
+        route.header.scope = RouteScope::Universe;
+        route.attributes.extend([
+            RouteAttribute::Destination(RouteAddress::Inet(to)),
+            RouteAttribute::Gateway(RouteAddress::Inet(next_hop)),
+        ]);
+        self.create(RouteNetlinkMessage::NewRoute(route))
+    }
+
+    fn route_by(&mut self, interface: &str, table: u8) -> io::Result<RouteMessage> {
+        let mut route = RouteMessage::default();
+        let header = &mut route.header;
+        header.address_family = AddressFamily::Inet;
+        header.table = table;
+        header.protocol = RouteProtocol::Static;
+        header.scope = RouteScope::Link;
+        header.kind = RouteType::Unicast;
+        route.attributes.push(RouteAttribute::Oif(self.get(interface)?.header.index));
+        Ok(route)
+    }
+
+    pub(super) fn create(&mut self, message: RouteNetlinkMessage) -> io::Result<()> {
+        self.0.request(message, NLM_F_CREATE | NLM_F_EXCL).map(drop)
+    }
+}
