@@ -21,6 +21,14 @@ pub trait Packet {
         None
     }
 
+    /// A short cut to [`flow`](Self::flow) for hashing: an IPv4 packet's protocol, ports and addresses, in that
+    /// order and as they are on the wire. With `None`, `flow` is asked.
+    #[doc(hidden)]
+    #[inline]
+    fn ipv4_flow_bytes(&self) -> Option<[u8; 13]> {
+        None
+    }
+
     /// What its TCP header says, if it has one. Only `auto` asks.
     fn tcp(&self) -> Option<TcpSegment> {
         None

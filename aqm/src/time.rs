@@ -29,6 +29,12 @@ impl Instant {
         self.0.saturating_sub(earlier.0)
     }
 
+    /// Likewise, for the packet path, where `earlier` is known not to be later.
+    #[inline]
+    pub(crate) const fn nanos_after(self, earlier: Self) -> u64 {
+        self.0 - earlier.0
+    }
+
     /// Time since `earlier`; zero if that is in fact later.
     #[inline]
     pub const fn since(self, earlier: Self) -> Duration {

@@ -1,12 +1,14 @@
 //! The packet edits, checked against an independent packet library.
 
+use std::net::IpAddr;
+
 use etherparse::{
     IpEcn, IpHeaders, IpNumber, Ipv4Header, Ipv6Extensions, Ipv6Header, Ipv6RawExtHeader, PacketBuilder,
 };
 use narrows_aqm::{Ecn, TcpSegment};
 use narrows_router::packet::{
-    Segments, add_price, ecn, finish_checksum, flow_key, is_ecn_capable, mark_congestion, take_in,
-    tcp_segment,
+    Segments, add_price, ecn, finish_checksum, flow_key, ipv4_flow_bytes, is_ecn_capable, mark_congestion,
+    take_in, tcp_segment,
 };
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -283,6 +285,19 @@ proptest! {
         let mut expected = frame.clone();
         finish_checksum(&mut expected);
         prop_assert_eq!((take_in(&mut frame), &frame), (is_ecn_capable(&expected), &expected));
+    }
+
+    #[test]
+    fn the_short_cut_to_a_flow_agrees_with_the_long_way(shape in shapes(), is_plain: bool, damage in (12..200usize, any::<u8>())) {
+        let shape = if is_plain { Shape { tags: 0, option_words: 0, ..shape } } else { shape };
+        let mut frame = shape.frame(0);
+        frame.get_mut(damage.0).into_iter().for_each(|byte| *byte = damage.1);
+        if let Some(bytes) = ipv4_flow_bytes(&frame) {
+            let key = flow_key(&frame).unwrap();
+            let (IpAddr::V4(source), IpAddr::V4(destination)) = (key.source, key.destination) else { panic!("{key:?}") };
+            let ports = key.ports.unwrap().map(u16::to_be_bytes).concat();
+            prop_assert_eq!(&bytes[..], [&[key.protocol][..], &ports, &source.octets(), &destination.octets()].concat());
+        }
     }
 
     #[test]

@@ -1,6 +1,5 @@
 //! A keyed hash of a packet's flow, so that senders cannot choose to collide.
 
-use std::hash::Hasher;
 use std::net::IpAddr;
 
 use siphasher::sip::SipHasher13;
@@ -8,7 +7,8 @@ use siphasher::sip::SipHasher13;
 use crate::Packet;
 use crate::rules::FlowKey;
 
-const PREFIX_BYTES: usize = 5;
+/// The protocol, two ports and two IPv6 addresses.
+const LONGEST_KEY_BYTES: usize = 1 + 4 + 32;
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct FlowHash(pub [u64; 2]);
@@ -17,39 +17,33 @@ impl FlowHash {
     /// The same on every machine. All that is not IP is one flow.
     #[inline(always)]
     pub fn of(&self, packet: &dyn Packet) -> u64 {
-        let Some(flow) = packet.flow() else { return 0 };
-        let (IpAddr::V4(source), IpAddr::V4(destination)) = (flow.source, flow.destination) else {
-            return self.of_any(&flow);
-        };
-        // With its length known, the hash has no loops.
-        let mut bytes = [0; PREFIX_BYTES + 8];
-        bytes[..PREFIX_BYTES].copy_from_slice(&prefix(&flow));
-        bytes[PREFIX_BYTES..][..4].copy_from_slice(&source.octets());
-        bytes[PREFIX_BYTES + 4..].copy_from_slice(&destination.octets());
-        self.hasher().hash(&bytes)
+        match packet.ipv4_flow_bytes() {
+            // With its length known, the hash has no loops.
+            Some(bytes) => self.hasher().hash(&bytes),
+            None => packet.flow().map_or(0, |flow| self.of_key(flow)),
+        }
     }
 
-    fn of_any(&self, flow: &FlowKey) -> u64 {
-        let mut hasher = self.hasher();
-        hasher.write(&prefix(flow));
+    fn of_key(&self, flow: FlowKey) -> u64 {
+        let [from, to] = flow.ports.unwrap_or_default().map(u16::to_be_bytes);
+        let mut bytes = [0; LONGEST_KEY_BYTES];
+        let mut length = 0;
+        let mut append = |octets: &[u8]| {
+            bytes[length..][..octets.len()].copy_from_slice(octets);
+            length += octets.len();
+        };
+        append(&[flow.protocol, from[0], from[1], to[0], to[1]]);
         for address in [flow.source, flow.destination] {
             match address {
-                IpAddr::V4(address) => hasher.write(&address.octets()),
-                IpAddr::V6(address) => hasher.write(&address.octets()),
+                IpAddr::V4(address) => append(&address.octets()),
+                IpAddr::V6(address) => append(&address.octets()),
             }
         }
-        hasher.finish()
+        self.hasher().hash(&bytes[..length])
     }
 
     #[inline(always)]
     fn hasher(&self) -> SipHasher13 {
         SipHasher13::new_with_keys(self.0[0], self.0[1])
     }
-}
-
-/// The protocol and the ports.
-#[inline(always)]
-fn prefix(flow: &FlowKey) -> [u8; PREFIX_BYTES] {
-    let [from, to] = flow.ports.unwrap_or_default().map(u16::to_be_bytes);
-    [flow.protocol, from[0], from[1], to[0], to[1]]
 }

@@ -1,7 +1,5 @@
 //! FQ-CoDel: RFC 8290.
 
-use std::collections::VecDeque;
-
 use serde::{Deserialize, Serialize};
 
 use super::codel::{Rule, State};
@@ -53,8 +51,8 @@ impl Algorithm for Config {
             ce_threshold_ns: self.ce_threshold.map_or(u64::MAX, Span::nanos),
             hash: FlowHash::default(),
             flows: vec![Flow::default(); flows],
-            new: VecDeque::with_capacity(flows),
-            old: VecDeque::with_capacity(flows),
+            new: List::EMPTY,
+            old: List::EMPTY,
         }))
     }
 
@@ -68,6 +66,37 @@ struct Flow {
     codel: State,
     credit_bytes: i64,
     is_listed: bool,
+    /// The one after it in its list.
+    next: usize,
+}
+
+/// Queues that await their turn, linked through [`Flow::next`].
+#[derive(Clone, Copy)]
+struct List {
+    head: usize,
+    tail: usize,
+}
+
+impl List {
+    /// Beyond any table of flows.
+    const END: usize = usize::MAX;
+    const EMPTY: Self = Self { head: Self::END, tail: Self::END };
+
+    #[inline(always)]
+    fn push_back(&mut self, queue: usize, flows: &mut [Flow]) {
+        flows[queue].next = Self::END;
+        if self.head == Self::END {
+            self.head = queue;
+        } else {
+            flows[self.tail].next = queue;
+        }
+        self.tail = queue;
+    }
+
+    fn iter(self, flows: &[Flow]) -> impl Iterator<Item = usize> {
+        let listed = |queue: usize| (queue != Self::END).then_some(queue);
+        std::iter::successors(listed(self.head), move |&queue| listed(flows[queue].next))
+    }
 }
 
 pub(crate) struct FqCoDel {
@@ -76,8 +105,8 @@ pub(crate) struct FqCoDel {
     ce_threshold_ns: u64,
     hash: FlowHash,
     flows: Vec<Flow>,
-    new: VecDeque<usize>,
-    old: VecDeque<usize>,
+    new: List,
+    old: List,
 }
 
 impl Discipline for FqCoDel {
@@ -95,11 +124,10 @@ impl Discipline for FqCoDel {
     #[inline(always)]
     fn next_queue(&mut self, queues: &[Backlog]) -> usize {
         loop {
-            let is_new = !self.new.is_empty();
-            let list = if is_new { &mut self.new } else { &mut self.old };
+            let is_new = self.new.head != List::END;
+            let queue = if is_new { self.new.head } else { self.old.head };
             // With both lists empty, so is every queue.
-            let Some(&queue) = list.front() else { return 0 };
-            let flow = &mut self.flows[queue];
+            let Some(flow) = self.flows.get_mut(queue) else { return 0 };
             if flow.credit_bytes <= 0 {
                 flow.credit_bytes += self.quantum_bytes;
             } else if queues[queue].packets() > 0 {
@@ -109,9 +137,13 @@ impl Discipline for FqCoDel {
                 // A new queue goes by way of the old list, or a flow could stay new and starve the rest.
                 flow.is_listed = is_new;
             }
-            list.pop_front();
+            if is_new {
+                self.new.head = flow.next;
+            } else {
+                self.old.head = flow.next;
+            }
             if flow.is_listed {
-                self.old.push_back(queue);
+                self.old.push_back(queue, &mut self.flows);
             }
         }
     }
@@ -150,13 +182,17 @@ impl Hooks for FqCoDel {
     #[inline(always)]
     fn on_queued(&mut self, queue: usize, _wire_bytes: u32) {
         let flow = &mut self.flows[queue];
-        if !std::mem::replace(&mut flow.is_listed, true) {
+        if !flow.is_listed {
+            flow.is_listed = true;
             flow.credit_bytes = self.quantum_bytes;
-            self.new.push_back(queue);
+            self.new.push_back(queue, &mut self.flows);
         }
     }
 
     fn queue_to_shed(&self, queues: &[Backlog]) -> Option<usize> {
-        self.new.iter().chain(&self.old).copied().max_by_key(|&queue| queues[queue].bytes())
+        self.new
+            .iter(&self.flows)
+            .chain(self.old.iter(&self.flows))
+            .max_by_key(|&queue| queues[queue].bytes())
     }
 }

@@ -1,10 +1,11 @@
 //! Propagation: packets that have left the queue and have yet to reach the far end.
 
 use std::cmp::Ordering;
-use std::collections::{BinaryHeap, VecDeque};
+use std::collections::BinaryHeap;
 use std::mem::swap;
 
 use super::departure::Departure;
+use super::ring::Ring;
 use crate::Instant;
 
 /// A packet that is due before one that entered earlier.
@@ -15,26 +16,18 @@ struct Overtaking<P> {
 
 pub(crate) struct DelayLine<P> {
     delay_ns: u64,
-    in_order: VecDeque<Departure<P>>,
+    in_order: Ring<Departure<P>>,
     overtaking: BinaryHeap<Overtaking<P>>,
     overtaken: u64,
-    /// When the last packet that entered under earlier settings is due.
-    inherited_due: Instant,
 }
 
 impl<P> DelayLine<P> {
     pub fn new(delay_ns: u64) -> Self {
-        Self {
-            delay_ns,
-            in_order: VecDeque::new(),
-            overtaking: BinaryHeap::new(),
-            overtaken: 0,
-            inherited_due: Instant::ZERO,
-        }
+        Self { delay_ns, in_order: Ring::new(), overtaking: BinaryHeap::new(), overtaken: 0 }
     }
 
     pub fn reserve(&mut self, packets: usize, may_reorder: bool) {
-        self.in_order.reserve_exact(packets);
+        self.in_order.reserve(packets);
         if may_reorder {
             self.overtaking.reserve_exact(packets);
         }
@@ -43,16 +36,12 @@ impl<P> DelayLine<P> {
     /// Takes the delay of `successor`, and its memory if that has more room. Gives the last packet's due time.
     pub fn adopt(&mut self, successor: &mut Self) -> Instant {
         self.delay_ns = successor.delay_ns;
-        self.inherited_due = self.in_order.back().map_or(Instant::ZERO, |last| last.due);
-        if successor.in_order.capacity() > self.in_order.capacity() {
-            successor.in_order.append(&mut self.in_order);
-            swap(&mut self.in_order, &mut successor.in_order);
-        }
+        self.in_order.take_room_from(&mut successor.in_order);
         if successor.overtaking.capacity() > self.overtaking.capacity() {
             successor.overtaking.extend(self.overtaking.drain());
             swap(&mut self.overtaking, &mut successor.overtaking);
         }
-        self.inherited_due
+        self.in_order.back().map_or(Instant::ZERO, |last| last.due)
     }
 
     #[inline]
@@ -63,17 +52,12 @@ impl<P> DelayLine<P> {
     /// When a packet whose last bit leaves at `sent_at` is due, unless an impairment changes that.
     #[inline(always)]
     pub fn plain_due(&self, sent_at: Instant) -> Instant {
-        sent_at.plus_nanos(self.delay_ns).max(self.inherited_due)
+        sent_at.plus_nanos(self.delay_ns)
     }
 
     /// Takes a packet that is due no sooner than any other here.
     #[inline(always)]
     pub fn push_in_order(&mut self, departure: Departure<P>) {
-        // This starts the ring again at its first slot. Left alone, it would creep through all the memory
-        // reserved for it, and miss the cache all the way.
-        if self.in_order.is_empty() {
-            self.in_order.clear();
-        }
         self.in_order.push_back(departure);
     }
 
@@ -96,14 +80,18 @@ impl<P> DelayLine<P> {
 
     #[inline(always)]
     fn pop_due(&mut self, now: Instant) -> Option<Departure<P>> {
-        if let Some(first) = self.overtaking.peek() {
-            // On a tie, the packet in order is the one that entered first.
-            let due = first.departure.due;
-            if due <= now && due < self.in_order.front()?.due {
-                return self.overtaking.pop().map(|first| first.departure);
-            }
+        if !self.overtaking.is_empty() && self.is_overtaker_due(now) {
+            return self.overtaking.pop().map(|first| first.departure);
         }
         self.in_order.pop_front_if(|departure| departure.due <= now)
+    }
+
+    fn is_overtaker_due(&self, now: Instant) -> bool {
+        let (Some(first), Some(in_order)) = (self.overtaking.peek(), self.in_order.front()) else {
+            return false;
+        };
+        // On a tie, the packet in order is the one that entered first.
+        first.departure.due <= now && first.departure.due < in_order.due
     }
 }
 

@@ -15,17 +15,20 @@ pub struct Departure<P> {
     pub(super) sojourn: Sojourn,
 }
 
-/// A packet's nanoseconds in the queue and, in the top two bits, which queue. One word keeps the delay line small.
+/// A packet's nanoseconds in the queue and, in the low bits, its tags. One word keeps the delay line small.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Sojourn(u64);
 
 impl Sojourn {
-    const CLASS_SHIFT: u32 = 62;
-    const LONGEST_NS: u64 = (1 << Self::CLASS_SHIFT) - 1;
-
+    /// No packet waits the 73 years that would overflow.
     #[inline]
     pub fn new(queued_ns: u64, tags: Tags) -> Self {
-        Self(queued_ns.min(Self::LONGEST_NS) | tags.class_bits() << Self::CLASS_SHIFT)
+        Self(queued_ns << Tags::BITS | tags.to_bits())
+    }
+
+    #[inline]
+    pub fn tags(self) -> Tags {
+        Tags::from_low_bits(self.0)
     }
 }
 
@@ -40,12 +43,12 @@ impl<P> Departure<P> {
     #[doc(hidden)]
     #[inline]
     pub fn queueing_delay_ns(&self) -> u64 {
-        self.sojourn.0 & Sojourn::LONGEST_NS
+        self.sojourn.0 >> Tags::BITS
     }
 
     /// The queue that it waited in, where there were two.
     #[inline]
     pub fn queue(&self) -> Option<QueueClass> {
-        Tags::from_class_bits(self.sojourn.0 >> Sojourn::CLASS_SHIFT).class()
+        self.sojourn.tags().class()
     }
 }

@@ -4,6 +4,7 @@ mod capacity;
 mod delay_line;
 mod departure;
 mod impairments;
+mod ring;
 mod scale;
 mod shaper;
 mod stages;
@@ -117,8 +118,8 @@ impl<P: Packet> Link<P> {
         self.release_batch(now, discard).next()
     }
 
-    /// Gives the packets that have reached the far end by `now`, as [`release`](Self::release) would one by one.
-    /// Those that the caller does not take stay in the link.
+    /// Gives the packets that have reached the far end by `now`, as [`release`](Self::release) would
+    /// one by one. Those that the caller does not take stay in the link.
     #[inline]
     pub fn release_batch(
         &mut self,
@@ -180,8 +181,7 @@ impl<P: Packet> Link<P> {
 
     #[inline(never)]
     fn start_due(&mut self, discard: Discard<P>) {
-        let start = self.stages.shaper.free_at();
-        with_discipline!(&mut self.law, law => self.stages.start_from(start, law, discard));
+        with_discipline!(&mut self.law, law => self.stages.start_due(law, discard));
     }
 
     /// Advances, and brings the law's probability up to date as well.

@@ -75,16 +75,27 @@ impl Shaper {
         self.free_at
     }
 
-    /// Sends `bytes` from `start`, which is not before `free_at`. Idle time earns no credit.
+    /// Lets the time until `now` go unused. It earns no credit.
+    #[inline]
+    pub fn idle_until(&mut self, now: Instant) {
+        if now <= self.free_at {
+            return;
+        }
+        self.free_at = now;
+        if self.capacity.changes() {
+            self.spent_bytes = self.capacity.bytes_before(now).unwrap_or(0.0);
+        } else {
+            self.free_at_fraction = 0;
+        }
+    }
+
+    /// Sends `bytes` from `free_at`.
     #[inline(always)]
-    pub fn send(&mut self, start: Instant, bytes: u32) -> Transmission {
+    pub fn send(&mut self, bytes: u32) -> Transmission {
+        let start = self.free_at;
         self.started_bytes += u64::from(bytes);
         if self.capacity.changes() {
             return self.send_at_changing_rate(start, bytes);
-        }
-        if start > self.free_at {
-            self.free_at = start;
-            self.free_at_fraction = 0;
         }
         let fixed =
             u128::from(bytes) * u128::from(self.nanos_per_byte_fixed) + u128::from(self.free_at_fraction);
@@ -95,9 +106,6 @@ impl Shaper {
 
     #[inline(never)]
     fn send_at_changing_rate(&mut self, start: Instant, bytes: u32) -> Transmission {
-        if start > self.free_at {
-            self.spent_bytes = self.capacity.bytes_before(start).unwrap_or(0.0);
-        }
         let first_bit = match self.capacity {
             // The wait for an opportunity is time spent queueing.
             Capacity::Traced(_) => self.capacity.time_to_carry(self.spent_bytes + 1.0).max(start),

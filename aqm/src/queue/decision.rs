@@ -70,7 +70,7 @@ impl Decision<'_> {
 
     /// Signals congestion: marks the packet if it and the link's `ecn` allow that, and `probability` is not over
     /// `drop_above`. Otherwise it drops it. Returns whether it was marked.
-    #[inline]
+    #[inline(always)]
     pub fn signal(&mut self, probability: Probability) -> bool {
         let may_mark = self.signalling.ecn && probability.get() <= self.signalling.drop_above;
         let is_marked = may_mark && self.action != Action::Drop && self.packet.mark();
@@ -79,7 +79,7 @@ impl Decision<'_> {
     }
 
     /// Marks the packet if it and the link's `ecn` allow that, and never drops it.
-    #[inline]
+    #[inline(always)]
     pub fn mark(&mut self) {
         if self.action == Action::Pass && self.signalling.ecn && self.packet.mark() {
             self.action = Action::Mark;

@@ -15,22 +15,23 @@ pub(crate) struct Entry<P> {
 pub(crate) struct Tags(u32);
 
 impl Tags {
+    pub const BITS: u32 = 3;
     const CLASS: u32 = 0b011;
     const MARKED: u32 = 0b100;
 
     #[inline]
-    pub fn from_class_bits(bits: u64) -> Self {
-        Self(bits as u32)
+    pub fn from_low_bits(word: u64) -> Self {
+        Self(word as u32 & (Self::CLASS | Self::MARKED))
     }
 
     #[inline]
-    pub fn class_bits(self) -> u64 {
-        (self.0 & Self::CLASS).into()
+    pub fn to_bits(self) -> u64 {
+        self.0.into()
     }
 
     #[inline]
     pub fn class(self) -> Option<QueueClass> {
-        match self.class_bits() {
+        match self.0 & Self::CLASS {
             0 => None,
             1 => Some(QueueClass::Classic),
             _ => Some(QueueClass::L4s),

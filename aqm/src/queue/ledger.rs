@@ -1,7 +1,7 @@
 //! Keeps a link's totals and its queues' in step.
 
 use super::entry::{Entry, Tags};
-use crate::{Counters, DropReason, QueueCounters};
+use crate::{Counters, DropReason, QueueClass, QueueCounters};
 
 /// Where dropped packets go. Drops are rare enough for a virtual call, which saves a copy of the link's code for
 /// each caller.
@@ -10,21 +10,27 @@ pub(crate) type Discard<'a, P> = &'a mut dyn FnMut(P, DropReason);
 #[derive(Default)]
 pub(crate) struct Ledger {
     pub counters: Counters,
-    /// By [`QueueClass`](crate::QueueClass).
+    /// By [`QueueClass`].
     pub queues: [QueueCounters; 2],
 }
 
 impl Ledger {
-    #[inline]
-    pub fn count_arrival<P>(&mut self, entry: &Entry<P>) {
-        self.counters.arrived += 1;
-        self.counters.arrived_bytes += u64::from(entry.wire_bytes);
-        if let Some(class) = entry.tags.class() {
+    /// Once for a batch.
+    #[inline(always)]
+    pub fn count_arrivals(&mut self, packets: u64, bytes: u64, refused_bytes: u64) {
+        self.counters.arrived += packets;
+        self.counters.arrived_bytes += bytes;
+        self.counters.admitted_bytes += bytes - refused_bytes;
+    }
+
+    #[inline(always)]
+    pub fn count_arrival_in(&mut self, class: Option<QueueClass>) {
+        if let Some(class) = class {
             self.queues[class as usize].arrived += 1;
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn count_mark(&mut self, tags: &mut Tags) {
         if !tags.note_mark() {
             return;
@@ -42,7 +48,7 @@ impl Ledger {
     }
 
     #[cold]
-    fn count_drop(&mut self, wire_bytes: u32, tags: Tags, reason: DropReason) {
+    pub fn count_drop(&mut self, wire_bytes: u32, tags: Tags, reason: DropReason) {
         self.counters.dropped.count(reason);
         if reason == DropReason::Overflow {
             self.counters.overflow_bytes += u64::from(wire_bytes);

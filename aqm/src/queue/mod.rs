@@ -119,41 +119,36 @@ impl<P: Packet> Queue<P> {
         self.fade.at(now)
     }
 
-    /// Judges and counts an arrival. If it may enter, it comes back with its queue.
+    /// Judges an arrival, and gives its queue. One that is refused is the caller's to discard.
     #[inline(always)]
     pub fn admit(
         &mut self,
         law: &mut impl Hooks,
-        mut entry: Entry<P>,
+        entry: &mut Entry<P>,
         leftover: Offset,
         idle_since: Option<Instant>,
         discard: Discard<P>,
-    ) -> Option<(usize, Entry<P>)> {
+    ) -> Result<usize, DropReason> {
         let queue = law.classify(&entry.packet);
         entry.tags.set_class(law.class_of(queue));
-        self.ledger.count_arrival(&entry);
+        self.ledger.count_arrival_in(entry.tags.class());
 
-        let mut arrival = self.decision(entry.arrived_at, &mut entry, queue).0;
+        let mut arrival = self.decision(entry.arrived_at, entry, queue).0;
         law.judge_arrival(&mut arrival, leftover, idle_since);
         let action = arrival.action;
-        let refusal = if action == Action::Drop {
-            Some(DropReason::Aqm)
-        } else if !self.has_room_for(entry.wire_bytes) && !self.make_room(law, entry.wire_bytes, discard) {
-            Some(DropReason::Overflow)
-        } else {
-            None
-        };
-        if let Some(reason) = refusal {
-            law.on_refused(reason);
-            self.ledger.discard(entry, reason, discard);
-            return None;
+        if action == Action::Drop {
+            law.on_refused(DropReason::Aqm);
+            return Err(DropReason::Aqm);
+        }
+        if !self.has_room_for(entry.wire_bytes) && !self.make_room(law, entry.wire_bytes, discard) {
+            law.on_refused(DropReason::Overflow);
+            return Err(DropReason::Overflow);
         }
         if action == Action::Mark {
             self.ledger.count_mark(&mut entry.tags);
         }
-        self.ledger.counters.admitted_bytes += u64::from(entry.wire_bytes);
         law.on_queued(queue, entry.wire_bytes);
-        Some((queue, entry))
+        Ok(queue)
     }
 
     /// Stores a packet that was admitted.
@@ -192,7 +187,7 @@ impl<P: Packet> Queue<P> {
         let decision = Decision {
             now,
             wire_bytes: entry.wire_bytes,
-            waited_ns: now.nanos_since(entry.arrived_at),
+            waited_ns: now.nanos_after(entry.arrived_at),
             packet: &mut entry.packet,
             queue,
             backlog_bytes: self.store.bytes,

@@ -118,11 +118,10 @@ struct Table<P> {
 impl<P> Table<P> {
     #[inline(always)]
     fn push(&mut self, queue: &mut Backlog, entry: Entry<P>) {
-        if self.first_free >= self.slots.len() {
-            self.add_slot();
-        }
-        let place = self.first_free;
-        let slot = &mut self.slots[place];
+        let (place, slot) = match self.slots.get_mut(self.first_free) {
+            Some(slot) => (self.first_free, slot),
+            None => (self.slots.len(), Self::add_slot(&mut self.slots)),
+        };
         self.first_free = slot.next;
         slot.packet = Some(entry.packet);
         slot.wire_bytes = entry.wire_bytes;
@@ -141,15 +140,14 @@ impl<P> Table<P> {
     }
 
     #[cold]
-    fn add_slot(&mut self) {
-        self.first_free = self.slots.len();
-        self.slots.push(Slot {
+    fn add_slot(slots: &mut Vec<Slot<P>>) -> &mut Slot<P> {
+        slots.push_mut(Slot {
             packet: None,
             wire_bytes: 0,
             tags: Tags::default(),
             next: NO_SLOT,
             next_arrived_at: Instant::ZERO,
-        });
+        })
     }
 
     #[inline(always)]

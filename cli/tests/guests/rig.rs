@@ -220,7 +220,7 @@ impl Rig {
         let outcome = self
             .guest
             .attempt(&format!("cat /log; narrows ctl --control /socket stats; {counters}; dmesg | tail -8"));
-        outcome.map_or_else(|error| error.to_string(), |(_, output)| output)
+        outcome.map_or_else(|error| format!("{error:#}"), |(_, output)| output)
     }
 
     pub fn status(&mut self) -> Result<BTreeMap<String, PortStatus>> {

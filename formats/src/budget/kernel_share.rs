@@ -23,7 +23,8 @@ fn xdp_bytes(geometry: Geometry, queues: u32, fill_frames: usize) -> usize {
     let ring_bytes = (fill_frames.next_power_of_two() + TRANSMIT_RING) * SLOT_BYTES;
     let table_bytes = allocated_bytes(geometry.chunks() * BYTES_PER_CHUNK);
     let free_list_bytes = allocated_bytes(geometry.chunks() * size_of::<usize>());
-    let queue_bytes = table_bytes + free_list_bytes + ring_bytes;
+    // The router's own record of the socket's frames takes a byte for each.
+    let queue_bytes = table_bytes + free_list_bytes + ring_bytes + geometry.chunks();
     queues as usize * queue_bytes + geometry.bytes() / PAGE_BYTES * BYTES_PER_PAGE
 }
 

@@ -2,6 +2,8 @@
 
 use hdrhistogram::Histogram;
 
+const SHORT_TIME_MICROS: usize = 512;
+
 /// The least of the values that `percent` of them do not exceed; `None` if there are none. It reorders them.
 pub fn percentile(values: &mut [f64], percent: usize) -> Option<f64> {
     let last = values.len().checked_sub(1)?;
@@ -15,6 +17,9 @@ pub fn percentile(values: &mut [f64], percent: usize) -> Option<f64> {
 #[derive(Clone)]
 pub struct Percentiles {
     micros: Histogram<u64>,
+    /// By microsecond, counts of short times that are not yet in the histogram. An index costs less than a record.
+    short_times: Vec<u64>,
+    short_time_count: u64,
     run_micros: u64,
     /// The least time that rounds to that. For zero, it wraps.
     run_least_nanos: u64,
@@ -25,7 +30,14 @@ impl Default for Percentiles {
     fn default() -> Self {
         // Fixed bounds, so recording never allocates: up to 76 hours.
         let micros = Histogram::new_with_bounds(1, 1 << 38, 3).expect("the bounds are valid");
-        Self { micros, run_micros: 0, run_least_nanos: 500u64.wrapping_neg(), run_length: 0 }
+        Self {
+            micros,
+            short_times: vec![0; SHORT_TIME_MICROS],
+            short_time_count: 0,
+            run_micros: 0,
+            run_least_nanos: 500u64.wrapping_neg(),
+            run_length: 0,
+        }
     }
 }
 
@@ -47,7 +59,7 @@ impl Percentiles {
 
     /// Moves all the values out of `other`.
     pub fn absorb(&mut self, other: &mut Self) {
-        other.end_run();
+        other.flush();
         for bucket in other.micros.iter_recorded() {
             self.micros.saturating_record_n(bucket.value_iterated_to(), bucket.count_at_value());
         }
@@ -55,31 +67,47 @@ impl Percentiles {
     }
 
     pub fn count_up_to(&mut self, millis: f64) -> u64 {
-        self.end_run();
+        self.flush();
         self.micros.count_between(0, (millis * 1e3).round() as u64)
     }
 
     pub fn clear(&mut self) {
+        self.flush();
         // One that was never used then costs no memory.
         if !self.micros.is_empty() {
             self.micros.reset();
         }
-        self.run_length = 0;
     }
 
     pub fn count(&self) -> u64 {
-        self.micros.len() + self.run_length
+        self.micros.len() + self.short_time_count + self.run_length
     }
 
     /// The time that `share` of the values do not exceed; zero if there are none.
     pub fn millis_at(&mut self, share: f64) -> f64 {
-        self.end_run();
+        self.flush();
         self.micros.value_at_quantile(share) as f64 / 1e3
     }
 
+    #[inline]
     fn end_run(&mut self) {
-        if self.run_length > 0 {
-            self.micros.saturating_record_n(self.run_micros, std::mem::take(&mut self.run_length));
+        let length = std::mem::take(&mut self.run_length);
+        if let Some(count) = self.short_times.get_mut(self.run_micros as usize) {
+            *count += length;
+            self.short_time_count += length;
+        } else if length > 0 {
+            self.micros.saturating_record_n(self.run_micros, length);
+        }
+    }
+
+    /// Puts everything in the histogram.
+    fn flush(&mut self) {
+        self.end_run();
+        if std::mem::take(&mut self.short_time_count) == 0 {
+            return;
+        }
+        for (micros, count) in (0..).zip(&mut self.short_times).filter(|(_, count)| **count > 0) {
+            self.micros.saturating_record_n(micros, std::mem::take(count));
         }
     }
 }

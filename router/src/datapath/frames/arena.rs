@@ -1,19 +1,16 @@
 //! One mapping, cut into chunks.
 //!
 //! Every `unsafe` block rests on one rule: a chunk is behind exactly one [`Frame`], or is marked in
-//! exactly one [`Loans`] while the kernel has it.
+//! exactly one [`Loans`](super::Loans) while the kernel has it.
 
 use std::io;
 use std::marker::PhantomData;
 use std::ptr::NonNull;
 
 use memmap2::{Advice, MmapOptions, MmapRaw};
-use narrows_aqm::rules::FlowKey;
-use narrows_aqm::{Ecn, Packet, Probability, TcpSegment};
 use narrows_formats::budget::Geometry;
 
-use super::Metadata;
-use crate::datapath::packet::{add_price, flow_key, mark_congestion};
+use super::metadata::Metadata;
 
 const HUGE_PAGE_BYTES: usize = 2 << 20;
 
@@ -110,7 +107,7 @@ impl<'arena> Region<'arena> {
     }
 
     #[inline]
-    fn offset_of(&self, frame: &Frame) -> usize {
+    pub(super) fn offset_of(&self, frame: &Frame) -> usize {
         frame.start.addr().get().wrapping_sub(self.start.addr().get())
     }
 
@@ -131,7 +128,7 @@ impl<'arena> Region<'arena> {
     /// # Safety
     /// The bytes lie in one frame's chunks, which nothing else holds.
     #[inline]
-    unsafe fn frame(&self, offset: usize, len_bytes: usize) -> Frame<'arena> {
+    pub(super) unsafe fn frame(&self, offset: usize, len_bytes: usize) -> Frame<'arena> {
         // SAFETY: the offset is inside the mapping.
         let start = unsafe { self.start.add(offset) };
         Frame { start, word: u64::from(len_bytes as u16), arena: PhantomData }
@@ -161,6 +158,17 @@ impl Frame<'_> {
     }
 
     #[inline]
+    pub fn len_bytes(&self) -> u32 {
+        (self.word as u16).into()
+    }
+
+    #[inline]
+    pub(super) fn set_probability(&mut self, probability: f32) {
+        self.word &= u64::from(u32::MAX);
+        self.add_metadata(Metadata::judged_by(probability));
+    }
+
+    #[inline]
     pub fn bytes(&self) -> &[u8] {
         // SAFETY: the bytes lie in the arena, which outlives the frame, and are this frame's alone.
         unsafe { std::slice::from_raw_parts(self.start.as_ptr(), (self.word as u16).into()) }
@@ -170,121 +178,5 @@ impl Frame<'_> {
     pub fn bytes_mut(&mut self) -> &mut [u8] {
         // SAFETY: as above, and `self` stays borrowed.
         unsafe { std::slice::from_raw_parts_mut(self.start.as_ptr(), (self.word as u16).into()) }
-    }
-}
-
-impl Packet for Frame<'_> {
-    #[inline]
-    fn len_bytes(&self) -> u32 {
-        (self.word as u16).into()
-    }
-
-    #[inline]
-    fn mark(&mut self) -> bool {
-        let is_marked = mark_congestion(self.bytes_mut());
-        self.add_metadata(Metadata::marked(is_marked));
-        is_marked
-    }
-
-    fn ecn(&self) -> Ecn {
-        crate::datapath::packet::ecn(self.bytes())
-    }
-
-    fn tcp(&self) -> Option<TcpSegment> {
-        crate::datapath::packet::tcp_segment(self.bytes())
-    }
-
-    fn flow(&self) -> Option<FlowKey> {
-        flow_key(self.bytes())
-    }
-
-    fn add_price(&mut self, udp_port: u16, price: f64) {
-        add_price(self.bytes_mut(), udp_port, price);
-    }
-
-    #[inline]
-    fn note_probability(&mut self, probability: Probability) {
-        self.word &= u64::from(u32::MAX);
-        self.add_metadata(Metadata::judged_by(probability.get() as f32));
-    }
-}
-
-/// The frames that one socket has, each marked by its last chunk. The kernel never returns those of a
-/// socket that closes, and a descriptor for any other chunk is not believed.
-pub(crate) struct Loans<'arena> {
-    region: Region<'arena>,
-    bits: Vec<u64>,
-}
-
-impl<'arena> Loans<'arena> {
-    pub fn new(region: Region<'arena>) -> Self {
-        Self { region, bits: vec![0; region.geometry.chunks().div_ceil(64)] }
-    }
-
-    pub fn count(&self) -> usize {
-        self.bits.iter().map(|word| word.count_ones() as usize).sum()
-    }
-
-    /// Gives up a frame, and returns its offset for the kernel.
-    #[inline]
-    pub fn lend(&mut self, frame: Frame<'arena>) -> u64 {
-        let chunk = self.region.last_chunk(&frame);
-        assert!(chunk < self.region.geometry.chunks());
-        self.bits[chunk / 64] |= 1 << (chunk % 64);
-        self.region.offset_of(&frame) as u64
-    }
-
-    /// The frame that ends in the chunk at `offset`, if it is on loan here.
-    ///
-    /// # Safety
-    /// The kernel has finished with that frame.
-    #[inline]
-    pub unsafe fn redeem(&mut self, offset: u64, len_bytes: usize) -> Option<Frame<'arena>> {
-        let (offset, chunk_bytes) = (offset as usize, self.region.geometry.chunk_bytes);
-        let chunk = self.region.chunk_at(offset);
-        let (word, bit) = (self.bits.get_mut(chunk / 64)?, 1 << (chunk % 64));
-        if *word & bit == 0 {
-            return None;
-        }
-        *word &= !bit;
-        let len_bytes = len_bytes.min(chunk_bytes - (offset & (chunk_bytes - 1)));
-        // SAFETY: the chunk was lent here and no longer is, and the length stays inside it.
-        Some(unsafe { self.region.frame(offset, len_bytes) })
-    }
-
-    /// Every frame still on loan.
-    ///
-    /// # Safety
-    /// The socket is closed, and its device has let go of it.
-    pub unsafe fn recall(mut self) -> impl Iterator<Item = Frame<'arena>> {
-        let geometry = self.region.geometry;
-        // SAFETY: the kernel has finished with them all.
-        (0..geometry.chunks())
-            .filter_map(move |chunk| unsafe { self.redeem((chunk * geometry.chunk_bytes) as u64, 0) })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_loan_comes_back_once_and_a_jumbo_one_with_its_last_chunk() {
-        let mut arena =
-            Arena::new(Geometry { chunk_bytes: 4096, frames: 2, jumbo_frames: 2 }, false).unwrap();
-        let (region, frames) = arena.frames();
-        let mut loans = Loans::new(region);
-        let offsets: Vec<_> = frames
-            .zip([60, 4096, 5000, 9000])
-            .map(|(frame, bytes)| loans.lend(region.resize(frame, bytes)))
-            .collect();
-        assert_eq!(offsets, [0, 4096, 3 * 4096, 5 * 4096]);
-        // SAFETY: no kernel is involved.
-        let mut redeem = |offset| unsafe { loans.redeem(offset, 9999) }.map(|frame| frame.len_bytes());
-        let answers = [256, 256, 3 * 4096, 4 * 4096, u64::MAX].map(&mut redeem);
-        assert_eq!(answers, [Some(3840), None, None, Some(4096), None]);
-        // SAFETY: likewise.
-        let rest: Vec<_> = unsafe { loans.recall() }.map(|frame| region.is_jumbo(&frame)).collect();
-        assert_eq!(rest, [false, true]);
     }
 }

@@ -10,6 +10,13 @@ impl Metadata {
     const CAPABLE: u32 = 17;
     const MARKED: u32 = 18;
 
+    pub const NONE: Self = Self(0);
+
+    /// The flags that either has.
+    pub fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
     /// Whether more of its packet follows in the next frame.
     pub fn continued(is_so: bool) -> Self {
         Self(u64::from(is_so) << Self::CONTINUED)

@@ -59,10 +59,20 @@ pub(crate) struct Pool<'arena> {
 }
 
 impl<'arena> Pool<'arena> {
-    /// A single chunk, of no particular length.
-    #[inline]
-    pub fn take_chunk(&mut self) -> Option<Frame<'arena>> {
-        self.take_kind(0)
+    /// Up to `most` single chunks, of no particular length.
+    #[inline(always)]
+    pub fn take_chunks(&mut self, most: usize) -> impl ExactSizeIterator<Item = Frame<'arena>> {
+        let near = &mut self.near[0];
+        if near.len() < most {
+            Self::top_up(near, &self.depot.free[0], most);
+        }
+        near.drain(near.len().saturating_sub(most)..).rev()
+    }
+
+    #[cold]
+    fn top_up(near: &mut Vec<Frame<'arena>>, free: &ArrayQueue<Frame<'arena>>, wanted: usize) {
+        let missing = wanted.min(near.capacity()) - near.len();
+        near.extend(std::iter::from_fn(|| free.pop()).take(missing));
     }
 
     /// A frame of this length, if one fits and is free.
@@ -82,6 +92,17 @@ impl<'arena> Pool<'arena> {
         let mut frame = self.take(bytes.len())?;
         frame.bytes_mut().copy_from_slice(bytes);
         Some(frame)
+    }
+
+    /// Frees up to `most` frames.
+    #[inline(always)]
+    pub fn put_batch(&mut self, most: usize, frames: impl Iterator<Item = Frame<'arena>>) {
+        let near = &mut self.near[0];
+        if self.depot.region.geometry().jumbo_frames == 0 && most <= near.capacity() - near.len() {
+            frames.for_each(|frame| near.push(frame));
+        } else {
+            frames.for_each(|frame| self.put(frame));
+        }
     }
 
     #[inline]

@@ -4,6 +4,7 @@
 
 mod checksum;
 mod ip;
+mod plain;
 mod price;
 mod segments;
 
@@ -11,6 +12,7 @@ use narrows_aqm::rules::FlowKey;
 use narrows_aqm::{Ecn, TcpSegment};
 
 use ip::{Header, IpPacket, Transport};
+use plain::PlainIpv4;
 pub use price::{PRICE_MAGIC, add_price};
 pub use segments::Segments;
 
@@ -63,10 +65,16 @@ pub fn flow_key(frame: &[u8]) -> Option<FlowKey> {
     Some(FlowKey { source, destination, protocol, ports })
 }
 
+/// The same key as bytes, for a whole TCP or UDP packet in plain IPv4.
+#[inline(always)]
+pub fn ipv4_flow_bytes(frame: &[u8]) -> Option<[u8; 13]> {
+    PlainIpv4::in_frame(frame)?.flow_bytes(frame.len())
+}
+
 /// Sets Congestion Experienced on an ECN-capable IPv4 or IPv6 packet (RFC 3168, section 5).
 ///
 /// Returns whether the packet now carries the mark.
-#[inline]
+#[inline(never)]
 pub fn mark_congestion(frame: &mut [u8]) -> bool {
     let Some(packet) = IpPacket::in_frame(frame).filter(IpPacket::is_ecn_capable) else { return false };
     let offset = packet.offset;
@@ -85,15 +93,9 @@ pub fn mark_congestion(frame: &mut [u8]) -> bool {
 /// Does [`finish_checksum`], and says whether the packet [`is_ecn_capable`]. Plain IPv4 is read only once.
 #[inline(always)]
 pub fn take_in(frame: &mut [u8]) -> bool {
-    let Some(plain @ [_, _, _, _, _, _, _, _, _, _, _, _, 0x08, 0x00, 0x45, ..]) = frame.first_chunk::<52>()
-    else {
-        return take_in_any(frame);
-    };
-    let (is_capable, protocol) = (plain[15] & 0b11 != 0, plain[23]);
-    let segment_bytes = u16::from_be_bytes([plain[16], plain[17]]).wrapping_sub(20);
-    let unfinished = checksum::pseudo_header(checksum::sum(&plain[26..34]), protocol, segment_bytes.into());
-    let field = if protocol == ip::TCP { [plain[50], plain[51]] } else { [plain[40], plain[41]] };
-    if field == checksum::fold(unfinished).to_be_bytes() {
+    let Some(plain) = PlainIpv4::in_frame(frame) else { return take_in_any(frame) };
+    let is_capable = plain.is_ecn_capable();
+    if plain.may_be_unfinished() {
         finish_checksum(frame);
     }
     is_capable

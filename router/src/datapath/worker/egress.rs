@@ -20,6 +20,8 @@ pub(crate) struct Egress<'arena> {
     /// `None` while the port is away.
     transmitter: Option<Box<dyn Transmitter<'arena> + 'arena>>,
     has_failed: bool,
+    /// Whether the transmitter had frames on their way out, at the last look.
+    has_frames_out: bool,
     /// The first and the latest time that the transmitter was seen to be full.
     full_between: Option<(Instant, Instant)>,
     /// Released, and not yet given to the transmitter.
@@ -41,6 +43,7 @@ impl<'arena> Egress<'arena> {
             link_frames,
             transmitter: None,
             has_failed: false,
+            has_frames_out: false,
             full_between: None,
             staged: Vec::with_capacity(BATCH),
             timings: Timings::default(),
@@ -90,6 +93,9 @@ impl<'arena> Egress<'arena> {
         is_tx_paused: bool,
         pool: &mut Pool<'arena>,
     ) -> Result<usize, Errno> {
+        if self.link.held() == 0 && !self.has_frames_out {
+            return Ok(0);
+        }
         let is_stalled =
             self.full_between.is_some_and(|(first, latest)| latest.nanos_since(first) > STALL_NS);
         let room =
@@ -101,9 +107,10 @@ impl<'arena> Egress<'arena> {
         let Some(transmitter) = self.transmitter.as_mut().filter(|_| !self.has_failed) else {
             return Ok(released);
         };
-        if !self.staged.is_empty() || transmitter.unsent().pending > 0 {
+        if !self.staged.is_empty() || self.has_frames_out {
             transmitter.send(&mut self.staged, pool).inspect_err(|_| self.has_failed = true)?;
         }
+        self.has_frames_out = transmitter.unsent().pending > 0;
         let first = self.full_between.map_or(now, |(first, _)| first);
         self.full_between = (transmitter.room() == 0).then_some((first, now));
         Ok(released)
@@ -114,11 +121,15 @@ impl<'arena> Egress<'arena> {
     fn release(&mut self, now: Instant, most: usize, pool: &mut Pool<'arena>) -> usize {
         let departures = self.link.release_batch(now, &mut self.recorders.discarding(now, pool));
         let before = self.staged.len();
+        let is_recording = self.recorders.is_recording();
         for departure in departures.take(most) {
             let delay_ns = self.timings.record(now, &departure);
             self.delay_sum_ns += u128::from(delay_ns);
-            self.recorders.record(now, &departure.packet, Outcome::Sent { delay_ns });
-            self.staged.push(departure.packet);
+            let mut frame = departure.packet;
+            if is_recording {
+                frame = self.recorders.pass_through(now, frame, Outcome::Sent { delay_ns });
+            }
+            self.staged.push(frame);
         }
         self.staged.len() - before
     }

@@ -3,8 +3,6 @@
 use std::hint::black_box;
 use std::sync::atomic::Ordering::Relaxed;
 
-use narrows_aqm::Packet;
-
 use crate::datapath::frames::{Frame, Metadata, Pool};
 use crate::datapath::packet::{
     ETHERNET_HEADER_BYTES, Segments, TAGGED_HEADER_BYTES, is_ecn_capable, take_egress_tag, take_in,
@@ -34,12 +32,16 @@ impl Intake {
     /// The commonest case, a bridge with whole packets: readies them where they lie, and gives their egress port.
     /// Otherwise it changes nothing, and the batch needs [`sort`](Self::sort).
     #[inline]
-    pub fn ready_in_place(&self, batch: &mut [Frame], ports: &[PortState]) -> Option<usize> {
-        // Frames lie far apart. Touched in one short loop, their cache misses overlap.
-        black_box(batch.iter().fold(0, |all, frame| all ^ frame.bytes().first().unwrap_or(&0)));
+    pub(super) fn ready_in_place(
+        &self,
+        batch: &mut [Frame],
+        survey: &Survey,
+        ports: &[PortState],
+    ) -> Option<usize> {
         let egress = self.fixed_egress.filter(|_| self.chain.is_empty())?;
         let longest_bytes = self.longest_whole_bytes(ports);
-        if batch.iter().fold(false, |any, frame| any | is_part_or_merged(frame, longest_bytes)) {
+        let has_merged = self.may_merge && batch.iter().any(|frame| frame.len_bytes() > longest_bytes);
+        if has_merged || survey.flags.is_continued() {
             return None;
         }
         batch.iter_mut().for_each(parse);
@@ -63,7 +65,8 @@ impl Intake {
         let own = &ports[self.port];
         let longest_bytes = self.longest_whole_bytes(ports);
         for mut frame in batch.drain(..) {
-            if !self.chain.is_empty() || is_part_or_merged(&frame, longest_bytes) {
+            if !self.chain.is_empty() || frame.metadata().is_continued() || frame.len_bytes() > longest_bytes
+            {
                 self.gather(frame, ports, pool, &mut deliver);
             } else if let Some(egress) = self.egress_of(frame.bytes_mut(), ports) {
                 parse(&mut frame);
@@ -140,9 +143,30 @@ impl Intake {
     }
 }
 
-#[inline]
-fn is_part_or_merged(frame: &Frame, longest_bytes: u32) -> bool {
-    frame.metadata().is_continued() | (frame.len_bytes() > longest_bytes)
+/// What a first look at a batch shows.
+pub(super) struct Survey {
+    pub bytes: usize,
+    /// The flags that any frame has.
+    flags: Metadata,
+}
+
+impl Survey {
+    /// It also brings the headers into the cache. Frames lie far apart, and touched in one short loop, their cache
+    /// misses overlap.
+    #[inline]
+    pub fn of(batch: &[Frame]) -> Self {
+        let mut survey = Self { bytes: 0, flags: Metadata::NONE };
+        let mut first_bytes = 0;
+        for frame in batch {
+            survey.flags = survey.flags.union(frame.metadata());
+            if let Some(first) = frame.bytes().first() {
+                first_bytes ^= first;
+                survey.bytes += frame.bytes().len();
+            }
+        }
+        black_box(first_bytes);
+        survey
+    }
 }
 
 #[inline(always)]

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use narrows_aqm::{Instant, Packet};
+use narrows_aqm::Instant;
 use narrows_formats::budget::BATCH;
 use narrows_formats::statistics::{Tally, Timings};
 
@@ -19,6 +19,7 @@ use crate::datapath::port::Receiver;
 use crate::datapath::shared::{Shared, SharedProbability};
 use crate::io::syscalls;
 use crate::{Poll, RouterError};
+use intake::Survey;
 use mailbox::Job;
 
 pub(crate) use egress::Egress;
@@ -223,10 +224,10 @@ impl Worker<'_> {
             return false;
         }
         shared.ports[queue.port].activity.batches.fetch_add(1, Relaxed);
-        let bytes: usize = self.batch.iter().map(|frame| frame.len_bytes() as usize).sum();
-        queue.batch_frames = (BATCH_BYTES * self.batch.len() / bytes.max(1)).clamp(1, BATCH);
+        let survey = Survey::of(&self.batch);
+        queue.batch_frames = (BATCH_BYTES * self.batch.len() / survey.bytes.max(1)).clamp(1, BATCH);
         let mut dispatch = Dispatch { now: clock(), links: &mut self.links, shared };
-        if let Some(egress) = queue.intake.ready_in_place(&mut self.batch, &shared.ports) {
+        if let Some(egress) = queue.intake.ready_in_place(&mut self.batch, &survey, &shared.ports) {
             dispatch.forward(egress, &mut self.batch, &mut self.pool);
             return true;
         }

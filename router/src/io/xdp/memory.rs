@@ -76,11 +76,14 @@ impl Wire<'_> {
         if bytes.len() > self.region.geometry().chunk_bytes {
             return false;
         }
-        let delivered = self.fill.consume(1, |addr| {
-            let copy = |chunk: &mut [u8]| chunk.copy_from_slice(bytes);
-            // SAFETY: the chunk is lent to this side until it is in the receive ring.
-            unsafe { self.region.with_lent_bytes(addr, bytes.len(), copy) };
-            self.receive.produce([libc::xdp_desc { addr, len: bytes.len() as u32, options: 0 }].into_iter());
+        let delivered = self.fill.consume(1, |offsets| {
+            for addr in offsets {
+                let copy = |chunk: &mut [u8]| chunk.copy_from_slice(bytes);
+                // SAFETY: the chunk is lent to this side until it is in the receive ring.
+                unsafe { self.region.with_lent_bytes(addr, bytes.len(), copy) };
+                self.receive
+                    .produce([libc::xdp_desc { addr, len: bytes.len() as u32, options: 0 }].into_iter());
+            }
         });
         delivered > 0
     }
@@ -93,10 +96,12 @@ impl Wire<'_> {
     /// Shows each frame that the worker has sent to `on_sent`, and completes it.
     #[inline]
     pub fn collect(&mut self, mut on_sent: impl FnMut(&[u8])) {
-        self.transmit.consume(usize::MAX, |libc::xdp_desc { addr, len, .. }| {
-            // SAFETY: the frame is lent to this side until it is in the completion ring.
-            unsafe { self.region.with_lent_bytes(addr, len as usize, |bytes| on_sent(bytes)) };
-            self.completion.produce([addr].into_iter());
+        self.transmit.consume(usize::MAX, |descriptors| {
+            for libc::xdp_desc { addr, len, .. } in descriptors {
+                // SAFETY: the frame is lent to this side until it is in the completion ring.
+                unsafe { self.region.with_lent_bytes(addr, len as usize, |bytes| on_sent(bytes)) };
+                self.completion.produce([addr].into_iter());
+            }
         });
     }
 }

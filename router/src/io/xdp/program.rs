@@ -218,6 +218,7 @@ fn explain(interface: &Interface, cause: io::Error) -> RouterError {
         _ if syscalls::offloads(&name).is_ok_and(|offloads| offloads.lro) => {
             "drivers refuse XDP with LRO; run `ethtool -K NAME lro off`"
         }
+        libc::EINVAL if interface.is_jumbo() => return interface.mtu_above(LARGEST_PLAIN_MTU),
         _ if interface.mtu > STANDARD_MTU => {
             "its driver may refuse XDP at this MTU; run `ip link set dev NAME mtu 1500`, or set `driver: packet` for this port"
         }

@@ -4,7 +4,6 @@ use std::ops::RangeInclusive;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
-use narrows_aqm::Packet;
 use narrows_formats::budget::{BATCH, Geometry, TRANSMIT_RING};
 use narrows_formats::statistics::Unsent;
 use nix::errno::Errno;
@@ -50,13 +49,18 @@ impl<'arena> XdpReceiver<'arena> {
     /// Tops the fill ring up, and says by how many frames.
     #[inline]
     pub fn stock(&mut self, pool: &mut Pool<'arena>) -> usize {
-        if self.owed == 0 {
-            return 0;
+        let before = self.owed;
+        let chunk_mask = self.chunk_mask;
+        while self.owed > 0 {
+            // The kernel may be late in saying that it has taken entries.
+            let chunks = pool.take_chunks(self.owed.min(self.rings.fill.room()));
+            if chunks.len() == 0 {
+                break;
+            }
+            let mut loans = self.loans.batch();
+            self.owed -= self.rings.fill.produce(chunks.map(move |chunk| loans.lend(chunk) & chunk_mask));
         }
-        let offsets = std::iter::from_fn(|| Some(self.loans.lend(pool.take_chunk()?) & self.chunk_mask));
-        let added = self.rings.fill.produce(offsets.take(self.owed));
-        self.owed -= added;
-        added
+        before - self.owed
     }
 
     /// Frees the frames of a socket that could not be bound.
@@ -72,11 +76,14 @@ impl<'arena> XdpReceiver<'arena> {
 
 impl<'arena> Receiver<'arena> for XdpReceiver<'arena> {
     fn receive(&mut self, batch: &mut Vec<Frame<'arena>>, most: usize, _pool: &mut Pool<'arena>) {
-        self.owed += self.rings.receive.consume(most, |descriptor| {
-            // SAFETY: the kernel gives up a frame by putting it in this ring.
-            if let Some(mut frame) = unsafe { self.loans.redeem(descriptor.addr, descriptor.len as usize) } {
-                frame.add_metadata(Metadata::continued(descriptor.options & libc::XDP_PKT_CONTD != 0));
-                batch.push(frame);
+        let mut loans = self.loans.batch();
+        self.owed += self.rings.receive.consume(most, |descriptors| {
+            for descriptor in descriptors {
+                // SAFETY: the kernel gives up a frame by putting it in this ring.
+                if let Some(mut frame) = unsafe { loans.redeem(descriptor.addr, descriptor.len as usize) } {
+                    frame.add_metadata(Metadata::continued(descriptor.options & libc::XDP_PKT_CONTD != 0));
+                    batch.push(frame);
+                }
             }
         });
     }
@@ -104,9 +111,9 @@ impl<'arena> Receiver<'arena> for XdpReceiver<'arena> {
 
     fn close(mut self: Box<Self>) -> Remains<'arena> {
         let mut lost = 0;
-        self.rings
-            .receive
-            .consume(usize::MAX, |entry| lost += u64::from(entry.options & libc::XDP_PKT_CONTD == 0));
+        self.rings.receive.consume(usize::MAX, |entries| {
+            lost = entries.filter(|entry| entry.options & libc::XDP_PKT_CONTD == 0).count() as u64
+        });
         Remains { loans: Some(self.loans), lost }
     }
 }
@@ -151,7 +158,32 @@ impl<'arena> XdpTransmitter<'arena> {
         }
     }
 
-    #[inline]
+    /// Empties `frames` into the ring.
+    #[inline(always)]
+    fn submit(&mut self, frames: &mut Vec<Frame<'arena>>, pool: &mut Pool<'arena>) {
+        let shortest_bytes = *self.lengths.start();
+        let longest_bytes = (*self.lengths.end()).min(self.region.geometry().chunk_bytes as u32);
+        // A length outside the range makes one difference negative. Without a branch, the loop is short.
+        let margins =
+            |len_bytes: u32| len_bytes.wrapping_sub(shortest_bytes) | longest_bytes.wrapping_sub(len_bytes);
+        if frames.iter().fold(0, |all, frame| all | margins(frame.len_bytes())).cast_signed() < 0 {
+            frames.drain(..).for_each(|frame| self.describe(frame, pool));
+            self.descriptors_out += self.rings.transmit.produce(self.descriptors.drain(..));
+            return;
+        }
+        let mut loans = self.loans.batch();
+        let describe = move |frame: Frame<'arena>| libc::xdp_desc {
+            len: frame.len_bytes(),
+            addr: loans.lend(frame),
+            options: 0,
+        };
+        let count = self.rings.transmit.produce(frames.drain(..).map(describe));
+        self.descriptors_out += count;
+        self.unsent.pending += count as u64;
+    }
+
+    /// For a batch in which some frame is too short, too long, or in several chunks.
+    #[inline(never)]
     fn describe(&mut self, mut frame: Frame<'arena>, pool: &mut Pool<'arena>) {
         if frame.len_bytes() < *self.lengths.start() && self.is_zero_copy {
             frame = self.region.pad(frame, SHORTEST_FRAME_BYTES as usize);
@@ -161,7 +193,7 @@ impl<'arena> XdpTransmitter<'arena> {
             self.unsent.lost += 1;
             return pool.put(frame);
         }
-        let mut addr = self.loans.lend(frame);
+        let mut addr = self.loans.batch().lend_chain(frame);
         while len > chunk_bytes {
             self.descriptors.push(libc::xdp_desc { addr, len: chunk_bytes, options: libc::XDP_PKT_CONTD });
             addr += u64::from(chunk_bytes);
@@ -199,16 +231,16 @@ impl<'arena> Transmitter<'arena> for XdpTransmitter<'arena> {
     }
 
     fn send(&mut self, frames: &mut Vec<Frame<'arena>>, pool: &mut Pool<'arena>) -> Result<(), Errno> {
-        frames.drain(..).for_each(|frame| self.describe(frame, pool));
-        self.descriptors_out += self.rings.transmit.produce(self.descriptors.drain(..));
+        self.submit(frames, pool);
         let outcome = self.kick();
-        let completed = self.rings.completion.consume(self.descriptors_out, |offset| {
+        let mut loans = self.loans.batch();
+        let mut freed = 0;
+        let completed = self.rings.completion.consume(self.descriptors_out, |offsets| {
             // SAFETY: a frame's chunks are completed in order, and only its last is on record.
-            if let Some(frame) = unsafe { self.loans.redeem(offset, 0) } {
-                self.unsent.pending -= 1;
-                pool.put(frame);
-            }
+            let frames = offsets.filter_map(|offset| unsafe { loans.redeem(offset, 0) });
+            pool.put_batch(self.descriptors_out, frames.inspect(|_| freed += 1));
         });
+        self.unsent.pending -= freed;
         self.descriptors_out -= completed;
         outcome
     }

@@ -56,34 +56,45 @@ impl<T: Entry> Ring<T> {
         self.word(self.layout.producer).load(Acquire).wrapping_sub(consumed).min(self.size) as usize
     }
 
+    #[inline]
+    pub fn room(&self) -> usize {
+        self.size as usize - self.len()
+    }
+
     /// Whether the kernel waits for a system call before it looks here.
     #[inline]
     pub fn needs_wakeup(&self) -> bool {
         self.word(self.layout.flags).load(Relaxed) & libc::XDP_RING_NEED_WAKEUP != 0
     }
 
-    /// Publishes as many of `entries` as fit, all at once, and says how many. It takes no others.
-    #[inline]
-    pub fn produce(&mut self, entries: impl Iterator<Item = T>) -> usize {
-        let first = self.word(self.layout.producer).load(Relaxed);
-        let mut count = 0;
-        for entry in entries.take(self.size as usize - self.len()) {
-            // SAFETY: the slot is free, and the kernel leaves it alone until it is published below.
-            unsafe { self.slot(first.wrapping_add(count)).write(entry) };
-            count += 1;
+    /// Publishes `entries`, all at once, and says how many. They must fit.
+    #[inline(always)]
+    pub fn produce(&mut self, entries: impl ExactSizeIterator<Item = T>) -> usize {
+        let count = entries.len();
+        assert!(count <= self.room());
+        let slots = self.slots();
+        let mut next = self.word(self.layout.producer).load(Relaxed);
+        for entry in entries {
+            // SAFETY: the slot is in the ring and free, and the kernel leaves it alone until it is published below.
+            unsafe { slots.at(next).write(entry) };
+            next = next.wrapping_add(1);
         }
-        self.word(self.layout.producer).store(first.wrapping_add(count), Release);
-        count as usize
+        self.word(self.layout.producer).store(next, Release);
+        count
     }
 
     /// Shows up to `most` entries to `read`, gives their slots back, and says how many.
-    #[inline]
-    pub fn consume(&mut self, most: usize, mut read: impl FnMut(T)) -> usize {
+    #[inline(always)]
+    pub fn consume(&mut self, most: usize, read: impl FnOnce(Entries<'_, T>)) -> usize {
         let count = self.len().min(most) as u32;
         if count > 0 {
             let first = self.word(self.layout.consumer).load(Relaxed);
-            // SAFETY: the kernel has published these slots, and leaves them alone until they are released.
-            (0..count).for_each(|index| read(unsafe { self.slot(first.wrapping_add(index)).read() }));
+            read(Entries {
+                slots: self.slots(),
+                next: first,
+                end: first.wrapping_add(count),
+                ring: PhantomData,
+            });
             self.word(self.layout.consumer).store(first.wrapping_add(count), Release);
         }
         count as usize
@@ -95,10 +106,48 @@ impl<T: Entry> Ring<T> {
         unsafe { AtomicU32::from_ptr(self.mapping.as_mut_ptr().add(offset).cast()) }
     }
 
-    #[inline]
-    fn slot(&self, index: u32) -> *mut T {
-        let offset = self.layout.entries + (index & (self.size - 1)) as usize * size_of::<T>();
-        self.mapping.as_mut_ptr().wrapping_add(offset).cast()
+    #[inline(always)]
+    fn slots(&self) -> Slots<T> {
+        Slots {
+            first: self.mapping.as_mut_ptr().wrapping_add(self.layout.entries).cast(),
+            mask: self.size - 1,
+        }
+    }
+}
+
+/// Where a ring's entries lie.
+struct Slots<T> {
+    first: *mut T,
+    mask: u32,
+}
+
+impl<T> Slots<T> {
+    #[inline(always)]
+    fn at(&self, index: u32) -> *mut T {
+        self.first.wrapping_add((index & self.mask) as usize)
+    }
+}
+
+/// Entries that the other side has published.
+pub(super) struct Entries<'ring, T> {
+    slots: Slots<T>,
+    next: u32,
+    end: u32,
+    ring: PhantomData<&'ring Ring<T>>,
+}
+
+impl<T: Entry> Iterator for Entries<'_, T> {
+    type Item = T;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<T> {
+        if self.next == self.end {
+            return None;
+        }
+        // SAFETY: the kernel has published this slot, and leaves it alone until it is released.
+        let entry = unsafe { self.slots.at(self.next).read() };
+        self.next = self.next.wrapping_add(1);
+        Some(entry)
     }
 }
 
@@ -112,12 +161,15 @@ mod tests {
         let mut ring =
             Ring::<u64>::within(mapping, Layout { producer: 0, consumer: 4, flags: 8, entries: 16 }, 8);
         [0, 4].into_iter().for_each(|word| ring.word(word).store(u32::MAX - 10, Relaxed));
-        let (mut numbers, mut seen) = (0.., Vec::new());
-        for expected in [8, 3, 3, 3, 3, 3] {
-            assert_eq!((ring.produce(&mut numbers), ring.len()), (expected, 8));
-            ring.consume(3, |number| seen.push(number));
+        let mut produced = 0;
+        let mut seen = Vec::new();
+        for room in [8u32, 3, 3, 3, 3, 3] {
+            assert_eq!(ring.room(), room as usize);
+            ring.produce((produced..produced + room).map(u64::from));
+            produced += room;
+            ring.consume(3, |numbers| seen.extend(numbers));
         }
-        assert_eq!(ring.consume(99, |number| seen.push(number)), 5);
+        assert_eq!(ring.consume(99, |numbers| seen.extend(numbers)), 5);
         assert_eq!(seen, (0..23).collect::<Vec<_>>());
     }
 }

@@ -3,7 +3,7 @@
 use std::io::{self, BufWriter, Read, Write};
 use std::time::{Duration, SystemTime};
 
-use narrows_aqm::{Instant, Packet};
+use narrows_aqm::Instant;
 use pcap_file::DataLink;
 use pcap_file::pcapng::PcapNgWriter;
 use pcap_file::pcapng::blocks::enhanced_packet::EnhancedPacketBlock;

@@ -40,10 +40,27 @@ pub(crate) struct Recorders {
 
 impl Recorders {
     #[inline]
+    pub fn is_recording(&self) -> bool {
+        self.log.is_some() || self.capture.is_some()
+    }
+
+    #[inline]
     pub fn record(&mut self, now: Instant, frame: &Frame, outcome: Outcome) {
-        if self.log.is_some() || self.capture.is_some() {
+        if self.is_recording() {
             self.write(now, frame, outcome);
         }
+    }
+
+    /// Records a frame without borrowing it, so that the caller's can stay in registers.
+    #[inline(never)]
+    pub fn pass_through<'arena>(
+        &mut self,
+        now: Instant,
+        frame: Frame<'arena>,
+        outcome: Outcome,
+    ) -> Frame<'arena> {
+        self.write(now, &frame, outcome);
+        frame
     }
 
     #[inline(never)]

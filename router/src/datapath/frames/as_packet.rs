@@ -1,0 +1,54 @@
+//! A frame as a link sees it.
+//!
+//! Each method is inlined and passes on only the bytes, so that the frame itself can stay in registers.
+
+use narrows_aqm::rules::FlowKey;
+use narrows_aqm::{Ecn, Packet, Probability, TcpSegment};
+
+use super::arena::Frame;
+use super::metadata::Metadata;
+use crate::datapath::packet;
+
+impl Packet for Frame<'_> {
+    #[inline(always)]
+    fn len_bytes(&self) -> u32 {
+        self.len_bytes()
+    }
+
+    #[inline(always)]
+    fn mark(&mut self) -> bool {
+        let is_marked = self.metadata().is_capable() && packet::mark_congestion(self.bytes_mut());
+        self.add_metadata(Metadata::marked(is_marked));
+        is_marked
+    }
+
+    #[inline(always)]
+    fn ecn(&self) -> Ecn {
+        packet::ecn(self.bytes())
+    }
+
+    #[inline(always)]
+    fn tcp(&self) -> Option<TcpSegment> {
+        packet::tcp_segment(self.bytes())
+    }
+
+    #[inline(always)]
+    fn flow(&self) -> Option<FlowKey> {
+        packet::flow_key(self.bytes())
+    }
+
+    #[inline(always)]
+    fn ipv4_flow_bytes(&self) -> Option<[u8; 13]> {
+        packet::ipv4_flow_bytes(self.bytes())
+    }
+
+    #[inline(always)]
+    fn add_price(&mut self, udp_port: u16, price: f64) {
+        packet::add_price(self.bytes_mut(), udp_port, price);
+    }
+
+    #[inline(always)]
+    fn note_probability(&mut self, probability: Probability) {
+        self.set_probability(probability.get() as f32);
+    }
+}
