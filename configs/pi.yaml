@@ -3,7 +3,7 @@
 # Put your two interfaces in place of `left` and `right`, then, as root:
 #     narrows run configs/pi.yaml
 ports:
-  left:               # traffic leaving by `left`: the way back
+  left:               # traffic leaving by `left`: the reverse path
     delay: 50ms
   right:              # traffic leaving by `right`: the bottleneck
     rate: 10mbit

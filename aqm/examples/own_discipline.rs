@@ -23,6 +23,7 @@ impl Discipline for LittleCoDel {
         }
         let due = *self.next_signal.get_or_insert(head.now() + INTERVAL);
         if head.now() >= due {
+            // It has no probability for `drop_above` to judge, so it marks whatever it can.
             head.signal(Probability::ZERO);
             self.signals += 1;
             // RFC 8289's control law.

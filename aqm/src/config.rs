@@ -2,22 +2,20 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::algorithm::{
-    AnyDiscipline, Aqm, AqmConfig, Context, Controller, Discipline, Law, OnArrival, Outside, Published,
-};
+use crate::algorithm::{AnyDiscipline, AqmConfig, Context, Law, Published};
 use crate::design::Plant;
 use crate::link::{Capacity, OPPORTUNITY_BYTES, Parts, Scale, Schedule};
 use crate::queue::{Limit, Signalling};
 use crate::rules::DelayRule;
 use crate::units::{QueueLength, Rate, Size, Span};
-use crate::{ControlLoop, Link, Loss, Packet, RateStep, SettingError, Snapshot, Trace};
+use crate::{Loss, RateStep, SettingError, Trace};
 
 const DEFAULT_PACKET: Size = Size::from_bytes(1514);
 const DEFAULT_BUFFER: Span = Span::from_millis(250);
 /// Room for an initial window or two, however slow the link.
 const SMALLEST_DEFAULT_BUFFER_PACKETS: f64 = 20.0;
 
-const NEEDS_RATE: &str = "needs a `rate` or a `trace` beside it: without one, no queue forms";
+pub(crate) const NEEDS_RATE: &str = "needs a `rate` or a `trace` beside it: without one, no queue forms";
 
 /// The traffic that default gains are designed for.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
@@ -70,11 +68,11 @@ pub struct LinkConfig {
 }
 
 /// Settings that have been checked.
-struct Checked {
-    parts: Parts,
-    law: Law<AnyDiscipline>,
+pub(crate) struct Checked {
+    pub parts: Parts,
+    pub law: Law<AnyDiscipline>,
     /// `None` without a rate.
-    context: Option<Context>,
+    pub context: Option<Context>,
 }
 
 impl LinkConfig {
@@ -113,69 +111,6 @@ impl LinkConfig {
         )
     }
 
-    /// Makes the link, and the loop that must be run beside it if its AQM is a sampled one.
-    pub fn build<P: Packet>(&self, seed: u64) -> Result<(Link<P>, Option<ControlLoop>), SettingError> {
-        let Checked { parts, law, .. } = self.clone().complete()?;
-        let control =
-            law.controller.map(|(controller, sampling)| ControlLoop::new(controller, sampling, parts.scale));
-        Ok((Link::new(self, parts, law.discipline, seed), control))
-    }
-
-    /// Makes the link with a law of the caller's own, which acts on each packet. It takes the place of `aqm`,
-    /// of which only `ecn` and `drop_above` are used.
-    pub fn build_with_aqm<P: Packet>(
-        &self,
-        seed: u64,
-        aqm: impl Aqm + 'static,
-    ) -> Result<Link<P>, SettingError> {
-        let (parts, _) = self.parts_for_own_law()?;
-        Ok(Link::new(self, parts, AnyDiscipline::OutsideAqm(OnArrival::new(Box::new(aqm))), seed))
-    }
-
-    /// Likewise, with a law that acts as packets leave, or keeps several queues.
-    pub fn build_with_discipline<P: Packet>(
-        &self,
-        seed: u64,
-        law: impl Discipline,
-    ) -> Result<Link<P>, SettingError> {
-        let (parts, _) = self.parts_for_own_law()?;
-        Ok(Link::new(self, parts, AnyDiscipline::Outside(Outside::new(law)?), seed))
-    }
-
-    /// Likewise, with a sampled law of the caller's own. The loop must be run beside the link.
-    pub fn build_with_controller<P: Packet>(
-        &self,
-        seed: u64,
-        controller: impl Controller + 'static,
-        target: QueueLength,
-        period: Span,
-    ) -> Result<(Link<P>, ControlLoop), SettingError> {
-        let (parts, context) = self.parts_for_own_law()?;
-        let (sampling, _) = context.sampling(&mut Some(target), &mut Some(period))?;
-        let control = ControlLoop::new(Box::new(controller), sampling, parts.scale);
-        Ok((Link::new(self, parts, tail_drop(), seed), control))
-    }
-
-    fn parts_for_own_law(&self) -> Result<(Parts, Context), SettingError> {
-        let Checked { parts, context, .. } = self.clone().complete()?;
-        Ok((parts, context.ok_or_else(|| SettingError::new("aqm", NEEDS_RATE))?))
-    }
-
-    /// Makes the parts for [`Link::adopt`] to give to a running link, whose latest state is `running`.
-    /// The loop carries on from that link's probability, and replaces its loop.
-    pub fn build_successor<P: Packet>(
-        &self,
-        seed: u64,
-        running: &Snapshot,
-    ) -> Result<(Link<P>, Option<ControlLoop>), SettingError> {
-        let (mut link, mut control) = self.build(seed)?;
-        if let Some(control) = &mut control {
-            let bytes_per_s = self.capacity()?.bytes_per_s_at(running.at);
-            link.set_probability(control.resume(&Snapshot { bytes_per_s, ..*running }));
-        }
-        Ok((link, control))
-    }
-
     /// The rate by which the buffer is sized: `rate`, or a trace's mean. `None` without either.
     pub fn nominal_bytes_per_s(&self) -> Option<f64> {
         self.capacity().ok()?.nominal_bytes_per_s()
@@ -207,7 +142,7 @@ impl LinkConfig {
         Some((effective.aqm?, Context { capacity_pps, rate_changes: false, ..context }))
     }
 
-    fn capacity(&self) -> Result<Capacity, SettingError> {
+    pub(crate) fn capacity(&self) -> Result<Capacity, SettingError> {
         SettingError::unless(
             self.repeat.is_none() || self.schedule.is_some(),
             "repeat",
@@ -257,7 +192,7 @@ impl LinkConfig {
         )
     }
 
-    fn complete(&mut self) -> Result<Checked, SettingError> {
+    pub(crate) fn complete(&mut self) -> Result<Checked, SettingError> {
         self.check_delays()?;
         let frame_bytes = self.packet_bytes();
         SettingError::unless((40..=65_535).contains(&frame_bytes), "packet", "must be from 40B to 65535B")?;
@@ -304,7 +239,7 @@ impl LinkConfig {
     }
 }
 
-fn tail_drop() -> AnyDiscipline {
+pub(crate) fn tail_drop() -> AnyDiscipline {
     AnyDiscipline::TailDrop(Published::default())
 }
 

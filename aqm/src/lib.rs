@@ -31,6 +31,7 @@
 #![forbid(unsafe_code)]
 
 pub mod algorithm;
+mod assembly;
 mod config;
 mod control;
 mod counters;

@@ -11,12 +11,12 @@ pub trait Packet {
     /// Sets Congestion Experienced and returns true, if the packet is ECN-capable.
     fn mark(&mut self) -> bool;
 
-    /// Its ECN field. Only DualPI2 asks.
+    /// Its ECN field. Of the built-in laws, only DualPI2 asks.
     fn ecn(&self) -> Ecn {
         Ecn::NotCapable
     }
 
-    /// Its addresses and ports. Only delay rules, jitter, FQ-CoDel and `auto` ask.
+    /// Its addresses and ports. Delay rules, jitter, FQ-CoDel and `auto` ask, and so may a law of your own.
     fn flow(&self) -> Option<FlowKey> {
         None
     }

@@ -81,7 +81,7 @@ impl Discipline for Careless {
         if packet.len_bytes() < 1000 { 0 } else { usize::MAX }
     }
 
-    fn next_queue(&mut self, _queues: &[Backlog]) -> usize {
+    fn next_queue(&mut self, _now: Instant, _queues: &[Backlog]) -> usize {
         7
     }
 

@@ -102,7 +102,7 @@ pub fn against_packets() -> anyhow::Result<bool> {
                             network.0, network.1, seen.periodicity, run.link.queue_sd_packets
                         );
                     }
-                    agreeing = agreeing + u32::from(seen.oscillated != seen.predicted.stable);
+                    agreeing += u32::from(seen.oscillated != seen.predicted.stable);
                     total += 1;
                     oscillated += usize::from(seen.oscillated);
                     points.push((run.link.queue_sd_packets, seen.periodicity));

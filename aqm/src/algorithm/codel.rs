@@ -111,9 +111,9 @@ impl RecentSignals {
 
     #[inline]
     fn kept(&self, now: Instant) -> f64 {
-        // Nothing is kept after a second, and a time that fits 32 bits converts in one step.
-        let age_ns = now.nanos_since(self.latest).min(u32::MAX.into()) as u32;
-        (1.0 - f64::from(age_ns) * 1e-9).max(0.0)
+        // A signed number converts in one instruction.
+        let age_ns = now.nanos_since(self.latest).cast_signed();
+        (1.0 - age_ns as f64 * 1e-9).max(0.0)
     }
 
     #[inline]

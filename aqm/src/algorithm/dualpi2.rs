@@ -168,7 +168,7 @@ impl Discipline for DualPi2 {
 
     /// Weighted round robin, by bytes.
     #[inline(always)]
-    fn next_queue(&mut self, queues: &[Backlog]) -> usize {
+    fn next_queue(&mut self, _now: Instant, queues: &[Backlog]) -> usize {
         let is_classic_due = queues[CLASSIC].packets() > 0 && self.classic_credit_bytes > 0.0;
         if queues[L4S].packets() == 0 || is_classic_due { CLASSIC } else { L4S }
     }

@@ -122,7 +122,7 @@ impl Discipline for FqCoDel {
 
     /// Section 4.2.
     #[inline(always)]
-    fn next_queue(&mut self, queues: &[Backlog]) -> usize {
+    fn next_queue(&mut self, _now: Instant, queues: &[Backlog]) -> usize {
         loop {
             let is_new = self.new.head != List::END;
             let queue = if is_new { self.new.head } else { self.old.head };

@@ -39,9 +39,9 @@ impl Discipline for Outside {
         self.law.on_arrival(arrival);
     }
 
-    fn next_queue(&mut self, queues: &[Backlog]) -> usize {
+    fn next_queue(&mut self, now: Instant, queues: &[Backlog]) -> usize {
         let has_packets = |queue: &Backlog| queue.packets() > 0;
-        let chosen = self.law.next_queue(queues);
+        let chosen = self.law.next_queue(now, queues);
         if queues.get(chosen).is_some_and(has_packets) {
             return chosen;
         }

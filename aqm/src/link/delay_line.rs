@@ -107,7 +107,10 @@ impl<P> Iterator for Departures<'_, P> {
 
     #[inline(always)]
     fn next(&mut self) -> Option<Departure<P>> {
-        let departure = self.delay_line.pop_due(self.now)?;
+        let Some(departure) = self.delay_line.pop_due(self.now) else {
+            self.delay_line.in_order.rewind_if_empty();
+            return None;
+        };
         *self.sent += 1;
         Some(departure)
     }

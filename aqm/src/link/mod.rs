@@ -4,6 +4,7 @@ mod capacity;
 mod delay_line;
 mod departure;
 mod impairments;
+mod parts;
 mod ring;
 mod scale;
 mod shaper;
@@ -11,7 +12,7 @@ mod stages;
 mod trace;
 
 use crate::algorithm::{AnyDiscipline, with_discipline};
-use crate::queue::{Discard, Hooks, Limit, Queue, Signalling};
+use crate::queue::{Discard, Hooks, Queue};
 use crate::{DropReason, Instant, LinkConfig, Packet, Probability, Rng, Snapshot};
 pub use capacity::RateStep;
 pub(crate) use capacity::{Capacity, Schedule};
@@ -20,19 +21,12 @@ pub use delay_line::Departures;
 pub use departure::Departure;
 use impairments::Impairments;
 pub use impairments::{GilbertElliott, Loss};
+pub(crate) use parts::Parts;
 pub(crate) use scale::Scale;
 use shaper::Shaper;
 use stages::Stages;
 pub(crate) use trace::OPPORTUNITY_BYTES;
 pub use trace::{Trace, TraceError};
-
-/// Checked settings, in the form that a link's stages take.
-pub(crate) struct Parts {
-    pub capacity: Capacity,
-    pub scale: Scale,
-    pub limit: Limit,
-    pub signalling: Signalling,
-}
 
 /// One direction of a bottleneck, made by [`LinkConfig::build`].
 ///
@@ -67,7 +61,7 @@ impl<P: Packet> Link<P> {
     /// Makes room, so that the link never allocates while it holds no more than `packets`.
     pub fn reserve(&mut self, packets: usize) {
         self.stages.queue.reserve(packets);
-        self.stages.delay_line.reserve(packets, self.stages.impairments.reorder());
+        self.stages.delay_line.reserve(packets, self.stages.impairments.may_reorder());
     }
 
     /// Takes the settings of `successor`, which [`build_successor`](crate::LinkConfig::build_successor)

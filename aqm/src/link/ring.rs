@@ -1,7 +1,6 @@
-//! A first-in, first-out ring. It takes fewer instructions than `VecDeque`, and touches less memory.
+//! A first-in, first-out ring. It takes fewer instructions than `VecDeque`.
 
 pub(super) struct Ring<T> {
-    /// It grows only when it is full, so that a short line stays in the cache however much is reserved.
     slots: Vec<Option<T>>,
     head: usize,
     tail: usize,
@@ -14,16 +13,25 @@ impl<T> Ring<T> {
     }
 
     pub fn reserve(&mut self, items: usize) {
-        self.slots.reserve_exact(items);
+        self.grow_to(self.len + items);
     }
 
     /// Takes the memory of an empty ring, if that has more.
     pub fn take_room_from(&mut self, spare: &mut Self) {
-        if spare.slots.capacity() > self.slots.capacity() {
-            let mut slots = std::mem::replace(spare, Self::new()).slots;
-            slots.clear();
-            slots.append(&mut self.slots);
-            spare.slots = std::mem::replace(&mut self.slots, slots);
+        if spare.slots.len() > self.slots.len() {
+            spare.rewind_if_empty();
+            std::iter::from_fn(|| self.pop_front_if(|_| true)).for_each(|item| spare.push_back(item));
+            std::mem::swap(self, spare);
+        }
+    }
+
+    /// Starts again at the first slot. Left alone, a ring would creep through all the memory reserved for it, and
+    /// miss the cache all the way.
+    #[inline]
+    pub fn rewind_if_empty(&mut self) {
+        if self.len == 0 {
+            self.head = 0;
+            self.tail = 0;
         }
     }
 
@@ -66,16 +74,21 @@ impl<T> Ring<T> {
         if place + 1 == self.slots.len() { 0 } else { place + 1 }
     }
 
-    /// Doubles, but not past what was reserved until that is used up. Gives the first free slot.
+    /// Doubles, and gives the first free slot.
     #[cold]
     fn grow(&mut self) -> &mut Option<T> {
-        self.slots.rotate_left(self.head);
-        self.head = 0;
-        self.tail = self.len;
-        let doubled = (2 * self.len).max(1);
-        let reserved = self.slots.capacity();
-        self.slots.resize_with(if reserved > self.len { doubled.min(reserved) } else { doubled }, || None);
+        self.grow_to((2 * self.len).max(1));
         &mut self.slots[self.tail]
+    }
+
+    fn grow_to(&mut self, slots: usize) {
+        if slots > self.slots.len() {
+            self.slots.rotate_left(self.head);
+            self.head = 0;
+            self.tail = self.len;
+            self.slots.reserve_exact(slots - self.slots.len());
+            self.slots.resize_with(slots, || None);
+        }
     }
 }
 
@@ -100,6 +113,7 @@ mod tests {
                 assert_eq!(ring.pop_front_if(|_| false), None);
                 assert_eq!(ring.pop_front_if(|_| true), deque.pop_front());
             }
+            ring.rewind_if_empty();
             if step % 3000 == 0 {
                 let mut spare = Ring::new();
                 spare.reserve(step / 10);

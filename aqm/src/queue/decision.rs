@@ -44,6 +44,12 @@ impl Decision<'_> {
         self.packet
     }
 
+    /// Its size with the link's `overhead`, as the shaper and [`Backlog`](crate::algorithm::Backlog) count it.
+    #[inline]
+    pub fn wire_bytes(&self) -> u32 {
+        self.wire_bytes
+    }
+
     /// How long it has been queued; zero on arrival.
     #[inline]
     pub fn sojourn(&self) -> Duration {
@@ -68,8 +74,10 @@ impl Decision<'_> {
         self.rng
     }
 
-    /// Signals congestion: marks the packet if it and the link's `ecn` allow that, and `probability` is not over
-    /// `drop_above`. Otherwise it drops it. Returns whether it was marked.
+    /// Signals congestion, for certain: it marks the packet or else drops it, and returns whether it marked.
+    ///
+    /// `probability` is the law's present one, and is only compared with `drop_above`. Above that, or where the
+    /// packet or the link's `ecn` allows no mark, the packet is dropped.
     #[inline(always)]
     pub fn signal(&mut self, probability: Probability) -> bool {
         let may_mark = self.signalling.ecn && probability.get() <= self.signalling.drop_above;

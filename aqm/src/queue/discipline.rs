@@ -9,6 +9,8 @@ use crate::{Instant, Packet, Probability};
 /// A law that may act as packets leave, or keep several queues. The link stores, marks and counts the packets.
 ///
 /// Its methods must not allocate or block. `queues` always has one [`Backlog`] for each queue.
+// Only a law from outside the crate has its answers checked, by `Outside`. One inside must name a queue that
+// exists, and must not choose an empty one while another has packets.
 pub trait Discipline: Send + 'static {
     /// How many queues it keeps, from 1 to 65,536. They share the link's `buffer`. It is asked once.
     fn queue_count(&self) -> usize {
@@ -25,13 +27,15 @@ pub trait Discipline: Send + 'static {
     #[inline]
     fn on_arrival(&mut self, _arrival: &mut Decision) {}
 
-    /// The queue to serve, each time that the wire is free. If that has no packet, the first that has one is served.
+    /// The queue to serve, each time that the wire is free, even with nothing to send, and after each drop.
+    /// If that has no packet, the first that has one is served.
     #[inline]
-    fn next_queue(&mut self, _queues: &[Backlog]) -> usize {
+    fn next_queue(&mut self, _now: Instant, _queues: &[Backlog]) -> usize {
         0
     }
 
-    /// Judges the packet just taken from its queue. If that drops it, the link takes another.
+    /// Judges the packet just taken from its queue, which `queues` no longer counts.
+    /// If that drops it, the link takes another.
     #[inline]
     fn on_departure(&mut self, _head: &mut Decision, _queues: &[Backlog]) {}
 
@@ -40,7 +44,8 @@ pub trait Discipline: Send + 'static {
         None
     }
 
-    /// Runs once a period, in order with the packets. `bytes_per_s` is the link's rate at `now`.
+    /// Runs once a period, in order with the packets. `bytes_per_s` is the link's rate at `now`. After a long
+    /// idle time, only the last 65,536 periods are run.
     fn update(&mut self, _now: Instant, _queues: &[Backlog], _bytes_per_s: f64) {}
 
     /// The share of packets that it signals, for the statistics and for a law that takes over from it.

@@ -140,7 +140,7 @@ impl<P: Packet> Queue<P> {
             law.on_refused(DropReason::Aqm);
             return Err(DropReason::Aqm);
         }
-        if !self.has_room_for(entry.wire_bytes) && !self.make_room(law, entry.wire_bytes, discard) {
+        if !self.is_within_limit(entry.wire_bytes) && !self.make_room(law, entry.wire_bytes, discard) {
             law.on_refused(DropReason::Overflow);
             return Err(DropReason::Overflow);
         }
@@ -161,7 +161,7 @@ impl<P: Packet> Queue<P> {
     #[inline(always)]
     pub fn pop(&mut self, law: &mut impl Hooks, now: Instant, discard: Discard<P>) -> Option<Entry<P>> {
         loop {
-            let queue = law.next_queue(&self.store.queues);
+            let queue = law.next_queue(now, &self.store.queues);
             let mut entry = self.store.pop(queue)?;
             self.occupancy.extend(now, self.len() + 1);
             let (mut head, queues) = self.decision(now, &mut entry, queue);
@@ -199,14 +199,21 @@ impl<P: Packet> Queue<P> {
     }
 
     #[inline(always)]
-    fn has_room_for(&self, wire_bytes: u32) -> bool {
-        let Store { packets, bytes, .. } = self.store;
-        packets < self.limit.packets && (bytes + u64::from(wire_bytes) <= self.limit.bytes || bytes == 0)
+    fn is_within_limit(&self, wire_bytes: u32) -> bool {
+        self.store.packets < self.limit.packets
+            && self.store.bytes + u64::from(wire_bytes) <= self.limit.bytes
     }
 
-    /// Drops half of the queue that the law gives up, if any, and says whether there is room then.
+    fn has_room_for(&self, wire_bytes: u32) -> bool {
+        self.is_within_limit(wire_bytes) || (self.store.bytes == 0 && self.store.packets < self.limit.packets)
+    }
+
+    /// If there is no room, drops half of the queue that the law gives up, if any. Says whether there is room then.
     #[cold]
     fn make_room(&mut self, law: &impl Hooks, wire_bytes: u32, discard: Discard<P>) -> bool {
+        if self.has_room_for(wire_bytes) {
+            return true;
+        }
         let Some(victim) = law.queue_to_shed(&self.store.queues) else { return false };
         let count = (self.store.queues[victim].packets() / 2).clamp(1, MOST_SHED_AT_ONCE);
         for shed in std::iter::from_fn(|| self.store.pop(victim)).take(count) {

@@ -10,16 +10,20 @@ use crate::Instant;
 const NO_SLOT: usize = usize::MAX;
 
 /// What waits in one queue.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 pub struct Backlog {
     packets: usize,
     bytes: u64,
     head_arrived_at: Instant,
+    /// [`NO_SLOT`] while it is empty.
     head: usize,
     tail: usize,
 }
 
 impl Backlog {
+    const EMPTY: Self =
+        Self { packets: 0, bytes: 0, head_arrived_at: Instant::ZERO, head: NO_SLOT, tail: NO_SLOT };
+
     /// Its packets.
     #[inline]
     pub fn packets(&self) -> usize {
@@ -63,7 +67,7 @@ pub(super) struct Store<P> {
 impl<P> Store<P> {
     pub fn new(queue_count: usize) -> Self {
         let table = Table { slots: Vec::new(), first_free: NO_SLOT };
-        Self { queues: vec![Backlog::default(); queue_count], packets: 0, bytes: 0, table }
+        Self { queues: vec![Backlog::EMPTY; queue_count], packets: 0, bytes: 0, table }
     }
 
     pub fn reserve(&mut self, packets: usize) {
@@ -122,7 +126,7 @@ impl<P> Table<P> {
             Some(slot) => (self.first_free, slot),
             None => (self.slots.len(), Self::add_slot(&mut self.slots)),
         };
-        self.first_free = slot.next;
+        self.first_free = replace(&mut slot.next, NO_SLOT);
         slot.packet = Some(entry.packet);
         slot.wire_bytes = entry.wire_bytes;
         slot.tags = entry.tags;
@@ -152,11 +156,8 @@ impl<P> Table<P> {
 
     #[inline(always)]
     fn pop(&mut self, queue: &mut Backlog) -> Option<Entry<P>> {
-        if queue.packets == 0 {
-            return None;
-        }
         let place = queue.head;
-        let slot = &mut self.slots[place];
+        let slot = self.slots.get_mut(place)?;
         let packet = slot.packet.take()?;
         queue.head = replace(&mut slot.next, self.first_free);
         self.first_free = place;

@@ -71,7 +71,7 @@ impl Pipeline {
         self.bridge.with_dependent_mut(|_, bridge| bridge.wires[INGRESS].deliver(bytes))
     }
 
-    /// Runs the worker at `now` until it has read what was offered, and shows each frame that left to `on_sent`.
+    /// Runs one round of the worker at `now`, and shows each frame that left to `on_sent`.
     #[inline]
     pub fn poll(&mut self, now: Instant, mut on_sent: impl FnMut(&[u8])) -> Result<(), RouterError> {
         self.bridge.with_dependent_mut(|_, Bridge { worker, wires }| {
@@ -79,13 +79,9 @@ impl Pipeline {
                 self.probability.set(control.sample(&worker.tally(EGRESS, now).link));
                 self.next_sample = now + control.period();
             }
-            loop {
-                worker_step(worker, now);
-                wires[EGRESS].collect(&mut on_sent);
-                if !wires[INGRESS].has_unread() {
-                    return Ok(());
-                }
-            }
+            worker_step(worker, now);
+            wires[EGRESS].collect(&mut on_sent);
+            Ok(())
         })
     }
 

@@ -298,7 +298,7 @@ impl Draws {
         while steps > 0 {
             state = if steps % 2 == 1 { state * factor % Self::MODULUS } else { state };
             factor = factor * factor % Self::MODULUS;
-            steps = steps / 2;
+            steps /= 2;
         }
         Self(state)
     }

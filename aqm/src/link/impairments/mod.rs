@@ -36,7 +36,7 @@ impl Impairments {
         self.is_active
     }
 
-    pub fn reorder(&self) -> bool {
+    pub fn may_reorder(&self) -> bool {
         self.stages.iter().any(|stage| stage.reorders())
     }
 

@@ -119,19 +119,22 @@ impl<'arena> Egress<'arena> {
     /// Stages up to `most` of the frames that are due.
     #[inline]
     fn release(&mut self, now: Instant, most: usize, pool: &mut Pool<'arena>) -> usize {
-        let departures = self.link.release_batch(now, &mut self.recorders.discarding(now, pool));
-        let before = self.staged.len();
-        let is_recording = self.recorders.is_recording();
-        for departure in departures.take(most) {
-            let delay_ns = self.timings.record(now, &departure);
-            self.delay_sum_ns += u128::from(delay_ns);
-            let mut frame = departure.packet;
-            if is_recording {
-                frame = self.recorders.pass_through(now, frame, Outcome::Sent { delay_ns });
+        debug_assert!(self.staged.is_empty(), "a transmitter takes all that it is given");
+        let departures = self.link.release_batch(now, &mut self.recorders.discarding(now, pool)).take(most);
+        if self.recorders.is_recording() {
+            for departure in departures {
+                let delay_ns = self.timings.record(now, &departure);
+                self.delay_sum_ns += u128::from(delay_ns);
+                self.recorders.record(now, &departure.packet, Outcome::Sent { delay_ns });
+                self.staged.push(departure.packet);
             }
-            self.staged.push(frame);
+        } else {
+            for departure in departures {
+                self.delay_sum_ns += u128::from(self.timings.record(now, &departure));
+                self.staged.push(departure.packet);
+            }
         }
-        self.staged.len() - before
+        self.staged.len()
     }
 
     #[cold]

@@ -88,11 +88,6 @@ impl Wire<'_> {
         delivered > 0
     }
 
-    /// Whether frames wait for the worker.
-    pub fn has_unread(&self) -> bool {
-        self.receive.len() > 0
-    }
-
     /// Shows each frame that the worker has sent to `on_sent`, and completes it.
     #[inline]
     pub fn collect(&mut self, mut on_sent: impl FnMut(&[u8])) {

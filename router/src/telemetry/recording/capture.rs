@@ -53,15 +53,15 @@ impl Capture {
             .duration_since(SystemTime::UNIX_EPOCH)
             .unwrap_or_default();
         let mut capture = Self { ports: Vec::new(), lengths: Merged(Vec::new()), most_bytes, epoch };
-        let tap = |name: &String| {
+        let recorder = |name: &String| {
             let ((lengths, length_reader), (bytes, byte_reader)) =
                 (RingBuffer::new(RING_RECORDS), RingBuffer::new(RING_BYTES));
             capture.ports.push((name.clone(), byte_reader));
             capture.lengths.0.push(length_reader);
             Recorder { lengths, bytes, most_bytes }
         };
-        let taps = ports.iter().map(tap).collect();
-        (capture, taps)
+        let recorders = ports.iter().map(recorder).collect();
+        (capture, recorders)
     }
 
     /// Writes pcapng, with an interface for each port, until the router has stopped. Give it a thread of its own.

@@ -51,18 +51,6 @@ impl Recorders {
         }
     }
 
-    /// Records a frame without borrowing it, so that the caller's can stay in registers.
-    #[inline(never)]
-    pub fn pass_through<'arena>(
-        &mut self,
-        now: Instant,
-        frame: Frame<'arena>,
-        outcome: Outcome,
-    ) -> Frame<'arena> {
-        self.write(now, &frame, outcome);
-        frame
-    }
-
     #[inline(never)]
     fn write(&mut self, now: Instant, frame: &Frame, outcome: Outcome) {
         if let Some(log) = &mut self.log {
