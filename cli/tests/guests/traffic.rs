@@ -15,6 +15,8 @@ const ETHERNET_HEADER_BYTES: usize = 14;
 const UDP_HEADERS_BYTES: usize = ETHERNET_HEADER_BYTES + 20 + 8;
 /// Few enough for any NIC's ring.
 const FRAMES_AT_ONCE: usize = 32;
+/// More would queue for long enough that an AQM dropped some, as they are not ECN-capable.
+const BYTES_AT_ONCE: usize = FRAMES_AT_ONCE * 1514;
 const WARMUP_S: usize = 2;
 const MEASURED_S: usize = 3;
 
@@ -55,7 +57,11 @@ pub fn exchange(rig: &Rig, from: usize, frames: &[Vec<u8>]) -> Result<Vec<Vec<u8
     let listener = RawSocket::listener(&rig.hosts[1 - from], "wire", Duration::from_secs(5))?;
     let sender = RawSocket::sender(&rig.hosts[from], "wire")?;
     let (mut received, mut buffer) = (Vec::new(), [0; 16_384]);
-    for burst in frames.chunks(FRAMES_AT_ONCE) {
+    let mut rest = frames;
+    while !rest.is_empty() {
+        let longest_bytes = rest.iter().take(FRAMES_AT_ONCE).map(Vec::len).max().unwrap_or(1);
+        let count = (BYTES_AT_ONCE / longest_bytes).min(FRAMES_AT_ONCE).min(rest.len());
+        let burst = rest.split_off(..count).unwrap();
         burst.iter().try_for_each(|frame| sender.send(frame))?;
         for frame in burst {
             let missing = || format!("from host {from}, a frame of about {} bytes never came", frame.len());
