@@ -1,9 +1,11 @@
 //! Benchmarks on real interfaces. Each prints a Markdown table, and exits with 1 if it missed its goal.
 
 mod auto;
+mod fast_ports;
 mod footprint;
 mod linux_aqms;
 mod ns2;
+mod offloads;
 mod pipeline;
 mod ring;
 mod routes;
@@ -31,10 +33,10 @@ struct Arguments {
     /// The binary under test
     #[arg(long, default_value = "target/release/narrows")]
     narrows: PathBuf,
-    /// How many times `loop` and `routes` start both forwarders afresh
+    /// How many times a comparison starts both forwarders afresh
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
-    /// How long `soak` lasts
+    /// How long each soak lasts
     #[arg(long, default_value = "10min")]
     soak_for: narrows_aqm::units::Span,
     /// What `instructions` runs under callgrind: a law, the packets held, the flows, and the packets to send
@@ -46,12 +48,24 @@ struct Arguments {
 enum Benchmark {
     /// Forwarding rate in a veth loop, beside dpdk-testpmd and the kernel's bridge
     Loop,
+    /// Forwarding rate through two vhost-user ports, beside dpdk-testpmd
+    Vhost,
+    /// TCP between namespaces whose offloads are untouched, beside the kernel's bridge with HTB
+    Merged,
+    /// The lab's results with offloads, beside those without
+    Offloads,
+    /// The lab at 5 Gbit/s
+    FastLab,
     /// Routing with 100,000 routes, beside a small table
     Routes,
     /// An idle router's share of a core
     Idle,
     /// Overload with live changes, pauses and link flaps
     Soak,
+    /// The same with merged packets, on packet sockets
+    SoakPacket,
+    /// The same on vhost-user ports
+    SoakVhost,
     /// Resident memory
     Memory,
     /// The control laws under Linux Reno
@@ -90,9 +104,15 @@ fn main() -> anyhow::Result<ExitCode> {
     for benchmark in chosen {
         all_met &= match benchmark {
             Benchmark::Loop => veth_loop::run(&narrows, &cores, rounds)?,
+            Benchmark::Vhost => fast_ports::vhost_user(&narrows, &cores, rounds)?,
+            Benchmark::Merged => fast_ports::tcp(&cores, rounds)?,
+            Benchmark::Offloads => offloads::agreement()?,
+            Benchmark::FastLab => offloads::fast_lab(&narrows)?,
             Benchmark::Routes => routes::run(&narrows, rounds)?,
             Benchmark::Idle => footprint::idle(&narrows)?,
-            Benchmark::Soak => soak::run(&narrows, &cores, soak_for.duration())?,
+            Benchmark::Soak => soak::run(&soak::Veths::single()?, &narrows, &cores, soak_for)?,
+            Benchmark::SoakPacket => soak::run(&soak::Veths::merged()?, &narrows, &cores, soak_for)?,
+            Benchmark::SoakVhost => soak::run(&soak::Guests::new()?, &narrows, &cores, soak_for)?,
             Benchmark::Memory => footprint::memory(&narrows, &cores)?,
             Benchmark::DesignSpeed => verdicts::speed(&narrows)?,
             Benchmark::Verdicts => verdicts::against_packets()?,

@@ -49,7 +49,12 @@ pub fn run(narrows: &Path, cores: &Cores, rounds: u16) -> anyhow::Result<bool> {
             ];
             let cells = [case, figures].concat();
             if peer == Forwarder::Testpmd {
-                all_met &= print_row(&cells, ratio >= if frame_bytes == 60 { 1.15 } else { 1.25 });
+                let goal = match (is_plain, frame_bytes) {
+                    (false, _) => 1.05,
+                    (true, 60) => 1.15,
+                    (true, _) => 1.25,
+                };
+                all_met &= print_row(&cells, ratio >= goal);
             } else {
                 println!("| {} | |", cells.join(" | "));
             }

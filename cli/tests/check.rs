@@ -45,6 +45,27 @@ fn the_other_examples_load() {
 }
 
 #[test]
+fn vhost_user_ports_are_checked_by_name() {
+    let example =
+        fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("../configs/two-vms.yaml")).unwrap();
+    let printed = effective(&example);
+    assert!(printed.contains("vhost_user: vm1.sock") && printed.contains("merge_within: 50us"), "{printed}");
+    assert_eq!(effective(&printed), printed);
+    for (from, to, expected) in [
+        ("ports:", "mode: route\nports:", "ports.vm1.vhost_user: needs `mode: bridge`"),
+        ("ports:", "merge_within: 2ms\nports:", "merge_within: must be at most 1ms"),
+        ("vm2.sock", "vm1.sock", "is another port's socket too"),
+        ("vm2.sock", &"x".repeat(108), "ports.vm2.vhost_user: must be a socket's path"),
+        ("vm2.sock", "vm2.sock\n    driver: packet", "ports.vm2.driver: is only for an interface"),
+        ("vm2.sock", "vm2.sock\n    mtu: 20000", "ports.vm2.mtu: must be from 68"),
+        ("vhost_user: vm2.sock", "mtu: 9000", "ports.vm2.mtu: is only for a port that has `vhost_user`"),
+    ] {
+        let (status, _, err) = narrows(example.replace(from, to), &["check", "r.yaml"]);
+        assert!(status == 2 && err.contains(expected), "{err}");
+    }
+}
+
+#[test]
 fn a_printed_built_in_is_the_same_scenario() {
     let (_, printed, _) = narrows("", &["lab", "park-2", "--print"]);
     let checked = effective(printed);

@@ -1,4 +1,4 @@
-//! A bridge or IP router on AF_XDP, with a [`narrows_aqm::Link`] in front of each port.
+//! A bridge or IP router on AF_XDP, packet sockets or vhost-user, with a [`narrows_aqm::Link`] in front of each port.
 //!
 //! ```no_run
 //! use narrows_router::{Options, Router, RouterConfig};
@@ -18,6 +18,13 @@ mod runtime;
 /// For the `narrows` command. Nothing here is promised to stay.
 #[doc(hidden)]
 pub mod telemetry;
+
+/// For the project's fuzzers. Nothing here is promised to stay.
+#[doc(hidden)]
+pub mod fuzzing {
+    pub use crate::datapath::offloads::fuzzing::cut_and_merge;
+    pub use crate::io::vhost_user::fuzzing::echo;
+}
 
 pub use error::RouterError;
 pub use host::cores::Cores;

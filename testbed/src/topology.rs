@@ -10,7 +10,7 @@ use narrows_aqm::rules::DelayRule;
 use narrows_aqm::{LinkConfig, SettingError};
 use narrows_formats::{Mode, RouterConfig};
 
-use crate::scenario::{Direction, Flow, Scenario, Traffic};
+use crate::scenario::{Direction, Flow, Offloads, Scenario, Traffic};
 
 pub(crate) const LEFT_PORT: &str = "left";
 pub(crate) const RIGHT_PORT: &str = "right";
@@ -112,6 +112,12 @@ pub fn check_for_lab(scenario: &Scenario) -> Result<(), SettingError> {
     .map_err(|error| error.under("link"))?;
     let rule = format!("may number at most {} in the lab", MOST_LINKS);
     SettingError::unless(scenario.bottlenecks().len() <= MOST_LINKS, "links", rule)?;
+    let rule = "cannot be true with `links`, which the lab routes on AF_XDP";
+    SettingError::unless(
+        scenario.links.is_none() || scenario.offloads != Some(Offloads::On),
+        "offloads",
+        rule,
+    )?;
     let config = router_config(scenario, &scenario.draw_flows(1), 1);
     config.effective().map(drop).map_err(|_| {
         SettingError::new("link", "needs over 4GB for frames; lower the rate, `buffer` or `rtt`")

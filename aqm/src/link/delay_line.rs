@@ -102,6 +102,22 @@ pub struct Departures<'a, P> {
     pub(super) now: Instant,
 }
 
+impl<P> Departures<'_, P> {
+    /// When the first and the last packet in flight are due, whether or not they are yet.
+    #[doc(hidden)]
+    #[inline]
+    pub fn due_times(&self) -> Option<(Instant, Instant)> {
+        Some((self.delay_line.next_due()?, self.delay_line.in_order.back()?.due))
+    }
+
+    /// Only those that were due by `time`.
+    #[doc(hidden)]
+    #[inline]
+    pub fn due_by(self, time: Instant) -> Self {
+        Self { now: self.now.min(time), ..self }
+    }
+}
+
 impl<P> Iterator for Departures<'_, P> {
     type Item = Departure<P>;
 

@@ -68,6 +68,11 @@ impl Guest {
         Ok(output)
     }
 
+    /// Reboots the guest in the same QEMU, whose `hardware` must include `-action reboot=reset`.
+    pub fn reboot(&mut self) -> Result<()> {
+        self.run("reboot -f").map(drop)
+    }
+
     /// Gives QEMU's monitor a command, such as `set_link`.
     pub fn tell_qemu(&mut self, line: &str) -> Result<()> {
         Ok(writeln!(self.monitor, "{line}")?)

@@ -11,6 +11,7 @@ mod service;
 mod support;
 mod tap;
 mod traffic;
+mod vhost_user;
 
 use libtest_mimic::{Arguments, Trial};
 
@@ -22,6 +23,6 @@ fn main() -> std::process::ExitCode {
     let mut arguments = Arguments::from_args();
     // Each guest takes two cores.
     arguments.test_threads = Some(1);
-    let trials = [nics::trials(), memory::trials(), service::trials(), tap::trials()];
+    let trials = [nics::trials(), memory::trials(), service::trials(), tap::trials(), vhost_user::trials()];
     libtest_mimic::run(&arguments, trials.into_iter().flatten().collect()).exit_code()
 }

@@ -50,6 +50,11 @@ fn it_measures_on_its_own_veths_and_names_missing_peers() -> Result<()> {
     })?;
     let missing = Vec::from_iter(report["missing"].as_array().unwrap().iter().map(|peer| &peer["forwarder"]));
     assert_eq!(missing, ["testpmd", "htb", "tbf"]);
+    let skipped = report["skipped"].to_string();
+    assert!(
+        skipped.contains("iperf3 is not installed") && skipped.contains("dpdk-testpmd is not"),
+        "{skipped}"
+    );
     Ok(())
 }
 

@@ -23,7 +23,6 @@ fn each_port_has_its_own_driver() -> Result<()> {
         "driver: packet\nports: { left: , right: { driver: xdp } }",
     ] {
         let network = Dumbbell::new(1500)?;
-        run_in(&network.left, "ip link set wire gso_max_segs 1")?;
         let router = start_in(&network.middle, config, "--control socket")?;
         for expected in ["left: packet socket", "right: native XDP, copy mode"] {
             assert!(router.messages().contains(expected), "{}", router.messages());

@@ -22,6 +22,8 @@ crate::tests![
     access_paces_long_flows_both_ways,
     reverse_senders_get_every_setting,
     a_trace_and_a_loss_setting_are_met,
+    offloads_are_used_where_asked_or_needed_and_are_recorded,
+    a_rate_beyond_the_machine_is_invalid_and_names_the_rate_reached,
     two_labs_run_at_once_and_one_has_no_root,
     an_ended_sweep_leaves_no_process_and_resumes,
     a_failed_or_misconfigured_iperf_makes_the_run_invalid,
@@ -109,6 +111,39 @@ fn every_kind_of_flow_runs_as_asked() -> Result<()> {
             && !page.contains("<b>")
             && shop.path("out/report-plots/case-1-queue.svg").exists()
     );
+    Ok(())
+}
+
+fn offloads_are_used_where_asked_or_needed_and_are_recorded() -> Result<()> {
+    let fast = SHORT.replace("10mbit", "700mbit");
+    for (scenario, is_rootless) in [(format!("{SHORT}offloads: true"), true), (fast, false)] {
+        let shop = Workshop::new()?;
+        let mut command = shop.lab(&scenario)?;
+        if is_rootless {
+            command.uid(NOBODY).gid(NOBODY);
+        }
+        let run = shop.only_run(&mut command)?;
+        assert_eq!((run.host.offloads, run.host.driver.as_deref()), (true, Some("packet")));
+        // The link counted wire packets.
+        let mean_bytes = run.link.throughput_mbit_s * 125e3 * run.link.duration_s / run.link.sent as f64;
+        assert!((1000.0..1600.0).contains(&mean_bytes), "{mean_bytes}");
+    }
+    Ok(())
+}
+
+fn a_rate_beyond_the_machine_is_invalid_and_names_the_rate_reached() -> Result<()> {
+    let shop = Workshop::new()?;
+    let scenario = "duration: 3s\nwarmup: 1s\noffloads: false\nlink: { rate: 200gbit, buffer: 1000p }\n\
+                    flows: [{ tcp: cubic, count: 4, rtt: 100us }]";
+    let run = shop.only_run(&mut shop.lab(scenario)?)?;
+    let verdict =
+        format!("could not carry the link's 200000 Mbit/s: it carried {:.0},", run.link.throughput_mbit_s);
+    assert!(
+        !run.valid && run.warnings.iter().any(|warning| warning.contains(&verdict)),
+        "{:?}",
+        run.warnings
+    );
+    assert!(!run.host.offloads);
     Ok(())
 }
 

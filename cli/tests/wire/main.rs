@@ -2,6 +2,7 @@
 //!
 //! Without root they are reported as ignored, except under `CI=true`, where they run and so fail.
 
+mod bad_guests;
 mod bench;
 mod control;
 mod drivers;
@@ -9,12 +10,14 @@ mod faults;
 mod forwarding;
 mod lab;
 mod lifecycle;
+mod offloads;
 mod queues;
 mod recording;
 mod routing;
 mod shell;
 mod support;
 mod taps;
+mod vhost_user;
 
 use libtest_mimic::{Arguments, Trial};
 
@@ -49,6 +52,9 @@ fn main() -> std::process::ExitCode {
         queues::TESTS,
         drivers::TESTS,
         taps::TESTS,
+        offloads::TESTS,
+        vhost_user::TESTS,
+        bad_guests::TESTS,
         faults::TESTS,
         control::TESTS,
         recording::TESTS,

@@ -9,6 +9,7 @@ use crate::support::{NOBODY, Workshop, eventually, marked_processes};
 crate::tests![
     a_command_runs_as_its_caller_behind_the_bottleneck,
     the_status_is_the_commands,
+    only_a_fast_link_has_offloads_unless_they_are_set,
     servers_end_with_a_killed_shell
 ];
 
@@ -72,6 +73,26 @@ fn servers_end_with_a_killed_shell() -> Result<()> {
     eventually("the command began", || Ok(shop.path("began").exists()))?;
     drop(shell);
     eventually("everything ended", || Ok(marked_processes(&shop)? == 0))
+}
+
+fn only_a_fast_link_has_offloads_unless_they_are_set() -> Result<()> {
+    let shop = Workshop::new()?;
+    for (flags, has_offloads) in [
+        ("600mbit", false),
+        ("610mbit", true),
+        ("610mbit --offloads false", false),
+        ("1mbit --offloads true", true),
+    ] {
+        let line = format!("shell --rtt 0s --rate {flags} -- ip -details link show wire");
+        let output = shop.narrows().args(line.split(' ')).output()?;
+        let [link, messages] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+        assert_eq!(
+            [!link.contains("gso_max_segs 1 "), messages.contains("using offloads")],
+            [has_offloads; 2],
+            "{line}"
+        );
+    }
+    Ok(())
 }
 
 fn the_status_is_the_commands() -> Result<()> {

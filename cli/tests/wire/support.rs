@@ -1,6 +1,6 @@
 use std::fs;
 use std::io::{Read, Write};
-use std::net::{IpAddr, TcpListener, TcpStream};
+use std::net::{IpAddr, TcpListener, TcpStream, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -70,6 +70,12 @@ pub fn send_stream(from: &Namespace, to: &Namespace, address: IpAddr) -> Result<
     })?;
     ensure!(received == data, "the stream was corrupted");
     Ok(client_address.ip())
+}
+
+/// Sends `data` on a connected socket in one call, as datagrams of `segment_bytes`.
+pub fn send_merged_udp(socket: &UdpSocket, data: &[u8], segment_bytes: i32) -> Result<()> {
+    nix::sys::socket::setsockopt(socket, nix::sys::socket::sockopt::UdpGsoSegment, &segment_bytes)?;
+    Ok(socket.send(data).map(drop)?)
 }
 
 /// An iperf3 server that is listening.

@@ -3,10 +3,13 @@
 use narrows_aqm::units::{QueueLength, Size};
 use narrows_aqm::{LinkConfig, SettingError};
 
+use super::device::Device;
 use super::geometry::Geometry;
 use super::kernel_share::kernel_bytes;
 use super::layout::Layout;
-use super::limits::{BATCH, LARGEST_MTU, LARGEST_PLAIN_MTU, POOL_FRAMES, STANDARD_MTU, TRANSMIT_RING};
+use super::limits::{
+    BATCH, HOT_FRAMES, LARGEST_MTU, LARGEST_PLAIN_MTU, LEAST_WHOLE_FILL_RING, POOL_FRAMES, TRANSMIT_RING,
+};
 use crate::{Driver, RouterConfig, XdpMode, ZeroCopy};
 
 const MEGABYTE: u64 = 1 << 20;
@@ -22,8 +25,8 @@ const NOMINAL_MARGIN: f64 = 1.5;
 const UNSHAPED_BYTES_PER_S: f64 = 1e9 / 8.0;
 /// The fill ring lasts through a pause of the worker this long.
 const PAUSE_S: f64 = 0.04;
-/// Frames cycle through the whole ring, so a longer one costs speed in cache misses.
-const FILL_RING_FRAMES: std::ops::RangeInclusive<f64> = 2048.0..=4096.0;
+/// In zero-copy, frames cycle through the whole ring, so a longer one costs speed in cache misses.
+const FILL_RING_FRAMES: std::ops::RangeInclusive<f64> = LEAST_WHOLE_FILL_RING as f64..=4096.0;
 /// More than this is taken only when `memory` asks for it.
 const LARGEST_DEFAULT_MEMORY: Size = Size::from_bytes(4096 * MEGABYTE);
 
@@ -36,23 +39,13 @@ const LEAST_FILL_FRAMES: usize = 512;
 const SMALL_CHUNK_BYTES: u32 = 2048;
 const LARGE_CHUNK_BYTES: u32 = 4096;
 
-/// What a port's device asks of the budget.
-#[derive(Clone, Copy, Debug)]
-pub struct Device {
-    pub driver: Driver,
-    pub mtu: u32,
-    pub queues: u32,
-    /// If it may be zero-copy: the frames that each of its NIC's rings holds.
-    pub zero_copy_ring_frames: Option<usize>,
-}
-
 #[derive(Clone, Debug)]
 pub struct Budget {
     pub devices: Vec<Device>,
     chunk_bytes: u32,
     /// The most that every port can carry.
     pub largest_mtu: u32,
-    /// By ingress port: the reserve that keeps its queues' fill rings stocked.
+    /// By ingress port: the reserve that keeps its queues' fill rings stocked, or that merged packets are cut into.
     pub fill_frames: Vec<usize>,
     /// By egress port: the most that its link may hold.
     pub link_frames: Vec<usize>,
@@ -75,9 +68,12 @@ impl Budget {
     fn standard_with(config: &RouterConfig, zero_copy: &[ZeroCopy]) -> Result<Self, SettingError> {
         let device = |(name, _): &(String, _)| {
             let driver = config.driver_of(name);
-            let is_native = driver == Driver::Xdp && config.xdp != XdpMode::Generic;
+            let is_native = driver == Some(Driver::Xdp) && config.xdp != XdpMode::Generic;
             let is_zero_copy = is_native && zero_copy.contains(&config.zero_copy_of(name));
-            Device { driver, mtu: STANDARD_MTU, queues: 1, zero_copy_ring_frames: is_zero_copy.then_some(0) }
+            Device {
+                zero_copy_ring_frames: is_zero_copy.then_some(0),
+                ..Device::plain(driver, config.mtu_of(name))
+            }
         };
         Self::new(config, config.ports.0.iter().map(device).collect())
     }
@@ -104,13 +100,16 @@ impl Budget {
             let least_each = device.zero_copy_ring_frames.unwrap_or(0) + LEAST_FILL_FRAMES;
             (ring * WHOLE_FILL_RINGS.min(queues)).max(least_each * queues)
         };
+        let xdp_devices = devices.iter().filter(|device| device.driver == Some(Driver::Xdp));
+        let whole_fill_rings: usize = xdp_devices.map(|device| reserve(device) / LEAST_WHOLE_FILL_RING).sum();
         let mut budget = Self {
             chunk_bytes,
             largest_mtu,
             fill_frames: devices.iter().map(reserve).collect(),
             link_frames: needs.iter().map(Need::generous_frames).collect(),
             moving_frames: layout.ports * (TRANSMIT_RING + layout.handoff_frames())
-                + layout.workers * (BATCH + POOL_FRAMES),
+                + layout.workers * (BATCH + POOL_FRAMES)
+                + whole_fill_rings * HOT_FRAMES,
             jumbo_frames: 0,
             devices,
         };
@@ -191,9 +190,8 @@ impl Budget {
 
     /// What the kernel takes for the ports' sockets, beyond the frames.
     pub fn kernel_memory(&self) -> Size {
-        let port_bytes = |(device, &fill_frames): (&Device, &usize)| {
-            kernel_bytes(device.driver, self.geometry(), device.queues, fill_frames)
-        };
+        let port_bytes =
+            |(device, &fill_frames): (&Device, &usize)| kernel_bytes(*device, self.geometry(), fill_frames);
         whole_megabytes(self.devices.iter().zip(&self.fill_frames).map(port_bytes).sum())
     }
 
@@ -286,7 +284,7 @@ mod tests {
 
     #[test]
     fn one_port_that_may_be_zero_copy_gets_whole_pages_and_more_frames_than_its_ring() {
-        let copying = Device { driver: Driver::Xdp, mtu: 1500, queues: 8, zero_copy_ring_frames: None };
+        let copying = Device { queues: 8, ..Device::plain(Some(Driver::Xdp), 1500) };
         let budget = |second| Budget::new(&config("ports: { a: , b: }"), vec![copying, second]).unwrap();
         assert_eq!(budget(copying).geometry().chunk_bytes, 2048);
         let mixed = budget(Device { zero_copy_ring_frames: Some(4096), ..copying });

@@ -1,14 +1,17 @@
 //! What the kernel takes for one port's sockets, beyond the frames themselves.
 
+use super::device::Device;
 use super::geometry::Geometry;
-use super::limits::TRANSMIT_RING;
+use super::limits::{LARGE_SLOT_RING_BYTES, TRANSMIT_RING};
 use crate::Driver;
 
 /// `fill_frames` is for all the port's queues.
-pub(super) fn kernel_bytes(driver: Driver, geometry: Geometry, queues: u32, fill_frames: usize) -> usize {
-    match driver {
-        Driver::Xdp => xdp_bytes(geometry, queues, fill_frames / queues as usize),
-        Driver::Packet => fill_frames * geometry.packet_slot_bytes(),
+pub(super) fn kernel_bytes(device: Device, geometry: Geometry, fill_frames: usize) -> usize {
+    match device.driver {
+        Some(Driver::Xdp) => xdp_bytes(geometry, device.queues, fill_frames / device.queues as usize),
+        Some(Driver::Packet) if device.has_large_slots => LARGE_SLOT_RING_BYTES,
+        Some(Driver::Packet) => fill_frames * geometry.packet_slot_bytes(),
+        None => 0,
     }
 }
 

@@ -9,6 +9,14 @@ pub const HANDOFF_RING: usize = 4096;
 /// The most free frames of each kind that one of several workers keeps near it.
 pub const POOL_FRAMES: usize = 256;
 
+/// The most segments that one merged packet may be cut into. A system call takes 1024 buffers.
+pub const MOST_SEGMENTS: usize = 1000;
+/// What a fill ring in copy mode may borrow beyond its reserve, if that has [`LEAST_WHOLE_FILL_RING`] frames.
+pub const HOT_FRAMES: usize = 256;
+pub const LEAST_WHOLE_FILL_RING: usize = 2048;
+/// The ring of a packet socket whose slots each hold a merged packet.
+pub const LARGE_SLOT_RING_BYTES: usize = 64 << 20;
+
 pub const MOST_PORTS: usize = 32;
 pub const MOST_QUEUES: u32 = 1024;
 

@@ -4,16 +4,18 @@ use std::ops::RangeInclusive;
 use std::path::Path;
 
 use narrows_aqm::SettingError;
-use narrows_aqm::units::Size;
+use narrows_aqm::units::{Size, Span};
 
 use super::port_options::{Driver, ZeroCopy};
 use super::settings::{Mode, Poll, Ports, RouterConfig, XdpMode};
+use super::vhost_user;
 use crate::budget::{Budget, MOST_PORTS};
 use crate::yaml::{self, Document, FileError};
 
 /// Linux's `IFNAMSIZ`, less its terminator.
 const LONGEST_NAME_BYTES: usize = 15;
 const MOST_WORKERS: usize = 256;
+const LONGEST_MERGE_WINDOW: Span = Span::from_millis(1);
 
 impl RouterConfig {
     /// Reads and checks a file.
@@ -27,6 +29,10 @@ impl RouterConfig {
         for (name, link) in &mut config.ports.0 {
             document.load_trace(link, &["ports", name])?;
         }
+        let sockets = config.port_options.values_mut().filter_map(|options| options.vhost_user.as_mut());
+        for socket in sockets.filter(|socket| !socket.as_os_str().is_empty()) {
+            *socket = document.beside(socket);
+        }
         config.effective().map_err(|error| document.locate(&error))?;
         Ok(config)
     }
@@ -37,8 +43,15 @@ impl RouterConfig {
         self.check_port_options()?;
         let mut effective = self.clone();
         effective.seed.get_or_insert(1);
+        let rule = format!("must be at most {LONGEST_MERGE_WINDOW}");
+        SettingError::unless(self.merge_window() <= LONGEST_MERGE_WINDOW, "merge_within", rule)?;
         for (name, link) in &mut effective.ports.0 {
-            check_interface_name(name).map_err(|error| error.under("ports"))?;
+            let driver = self.driver_of(name);
+            let check_name = if driver.is_some() { check_interface_name } else { vhost_user::check_name };
+            check_name(name).map_err(|error| error.under("ports"))?;
+            if driver != Some(Driver::Xdp) {
+                effective.merge_within = Some(self.merge_window());
+            }
             *link = link.effective().map_err(|error| error.under(name).under("ports"))?;
         }
         Budget::standard(&effective)?;
@@ -69,7 +82,9 @@ impl RouterConfig {
                 .map_err(|error| error.under("port_options"))?;
         }
         for (name, _) in &self.ports.0 {
-            let (own, has_xdp) = (self.options_of(name), self.driver_of(name) == Driver::Xdp);
+            vhost_user::check_options(self, name).map_err(|error| error.under(name).under("ports"))?;
+            let Some(driver) = self.driver_of(name) else { continue };
+            let (own, has_xdp) = (self.options_of(name), driver == Driver::Xdp);
             // The error goes to the key that was written.
             let broken = |key, is_own: bool, rule: String| {
                 let error = SettingError::new(key, rule);
@@ -92,7 +107,7 @@ impl RouterConfig {
 
     fn check_layout(&self) -> Result<(), SettingError> {
         let count = self.ports.0.len();
-        let has_xdp = self.ports.0.iter().any(|(name, _)| self.driver_of(name) == Driver::Xdp);
+        let has_xdp = self.ports.0.iter().any(|(name, _)| self.driver_of(name) == Some(Driver::Xdp));
         if self.mode == Mode::Bridge {
             let hint =
                 if count > 2 { "for more, set `mode: route`" } else { "an empty one forwards at once" };
@@ -131,7 +146,10 @@ impl RouterConfig {
                 old_own.driver == new_own.driver || self.driver_of(name) == new.driver_of(name);
             let keeps_zero_copy =
                 old_own.zero_copy == new_own.zero_copy || self.zero_copy_of(name) == new.zero_copy_of(name);
-            SettingError::unless(keeps_driver, "driver", RULE)
+            SettingError::unless(old_own.vhost_user == new_own.vhost_user, "vhost_user", RULE)
+                .and(SettingError::unless(old_own.socket_group == new_own.socket_group, "socket_group", RULE))
+                .and(SettingError::unless(self.mtu_of(name) == new.mtu_of(name), "mtu", RULE))
+                .and(SettingError::unless(keeps_driver, "driver", RULE))
                 .and(SettingError::unless(keeps_zero_copy, "zero_copy", RULE))
                 .map_err(|error| error.under(name).under("ports"))?;
         }

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::OnceLock;
 
 use narrows_aqm::LinkConfig;
-use narrows_aqm::units::Size;
+use narrows_aqm::units::{Size, Span};
 use serde::de::value::StringDeserializer;
 use serde::de::{self, DeserializeSeed, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
@@ -38,6 +38,8 @@ struct ConfigFile {
     memory: Option<Size>,
     /// Seeds the AQMs' random decisions; by default 1.
     seed: Option<u64>,
+    /// Segments that fall due within this time may leave merged, where a port can do that; by default 50us.
+    merge_within: Option<Span>,
     /// The interfaces, each with the link for traffic that leaves by it.
     #[serde(serialize_with = "write_named", deserialize_with = "read_named")]
     #[cfg_attr(feature = "schema", schemars(with = "std::collections::BTreeMap<String, Option<Port>>"))]
@@ -57,10 +59,11 @@ impl From<ConfigFile> for RouterConfig {
             cores,
             memory,
             seed,
+            merge_within,
             ports,
         } = file;
         let with_options = ports.iter().filter(|(_, port)| port.options != PortOptions::default());
-        let port_options = with_options.map(|(name, port)| (name.clone(), port.options)).collect();
+        let port_options = with_options.map(|(name, port)| (name.clone(), port.options.clone())).collect();
         let ports = Ports(ports.into_iter().map(|(name, port)| (name, port.link)).collect());
         Self {
             mode,
@@ -73,6 +76,7 @@ impl From<ConfigFile> for RouterConfig {
             cores,
             memory,
             seed,
+            merge_within,
             ports,
             port_options,
         }
@@ -96,9 +100,23 @@ impl From<RouterConfig> for ConfigFile {
             cores,
             memory,
             seed,
+            merge_within,
             ..
         } = config;
-        Self { mode, poll, driver, xdp, zero_copy, busy_poll, huge_pages, cores, memory, seed, ports }
+        Self {
+            mode,
+            poll,
+            driver,
+            xdp,
+            zero_copy,
+            busy_poll,
+            huge_pages,
+            cores,
+            memory,
+            seed,
+            merge_within,
+            ports,
+        }
     }
 }
 
@@ -135,7 +153,7 @@ struct Port {
     link: LinkConfig,
 }
 
-const OPTION_KEYS: [&str; 2] = ["driver", "zero_copy"];
+const OPTION_KEYS: [&str; 5] = ["driver", "zero_copy", "vhost_user", "socket_group", "mtu"];
 
 // Serde's own `flatten` would lose each error's line, and let unknown keys through.
 impl<'de> Deserialize<'de> for Port {
@@ -199,6 +217,9 @@ impl<'de, M: MapAccess<'de>> MapAccess<'de> for LinkEntries<M> {
             match key.as_str() {
                 "driver" => self.options.driver = self.map.next_value()?,
                 "zero_copy" => self.options.zero_copy = self.map.next_value()?,
+                "vhost_user" => self.options.vhost_user = self.map.next_value()?,
+                "socket_group" => self.options.socket_group = self.map.next_value()?,
+                "mtu" => self.options.mtu = self.map.next_value()?,
                 _ => return seed.deserialize(StringDeserializer::new(key)).map(Some),
             }
         }

@@ -1,9 +1,11 @@
 //! How the router reaches one port.
 
 use std::fmt;
+use std::path::PathBuf;
 
-use serde::de::{self, Unexpected, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use crate::yaml::auto_or_bool;
 
 /// How the router reaches its ports.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
@@ -14,7 +16,7 @@ pub enum Driver {
     /// AF_XDP.
     #[default]
     Xdp,
-    /// Packet sockets: slower, but allowed in a user namespace. Segmentation offloads must be off.
+    /// Packet sockets: slower for single frames and faster for merged ones, and allowed in a user namespace.
     Packet,
 }
 
@@ -37,8 +39,8 @@ pub enum ZeroCopy {
     Required,
 }
 
-/// What one port has instead of the router's own settings.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+/// What one port has instead of the router's own settings, or beside them.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct PortOptions {
@@ -46,44 +48,27 @@ pub struct PortOptions {
     pub driver: Option<Driver>,
     /// Whether this port's NIC reads and writes the router's memory directly.
     pub zero_copy: Option<ZeroCopy>,
+    /// Instead of an interface: the socket at which the router waits for a vhost-user front end, such as QEMU.
+    pub vhost_user: Option<PathBuf>,
+    /// A group that may use that socket, by name or number. By default only its owner may.
+    pub socket_group: Option<String>,
+    /// The largest MTU that a vhost-user port's guest will use; by default 1500.
+    pub mtu: Option<u32>,
 }
 
 impl Serialize for ZeroCopy {
     fn serialize<S: Serializer>(&self, sink: S) -> Result<S::Ok, S::Error> {
-        match self {
-            Self::Auto => sink.serialize_str("auto"),
-            Self::Off => sink.serialize_bool(false),
-            Self::Required => sink.serialize_bool(true),
-        }
+        auto_or_bool::write((*self != Self::Auto).then_some(*self == Self::Required), sink)
     }
 }
 
 impl<'de> Deserialize<'de> for ZeroCopy {
     fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
-        source.deserialize_any(ZeroCopyVisitor)
-    }
-}
-
-struct ZeroCopyVisitor;
-
-impl Visitor<'_> for ZeroCopyVisitor {
-    type Value = ZeroCopy;
-
-    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("auto, true or false")
-    }
-
-    fn visit_bool<E>(self, is_required: bool) -> Result<ZeroCopy, E> {
-        Ok(if is_required { ZeroCopy::Required } else { ZeroCopy::Off })
-    }
-
-    fn visit_str<E: de::Error>(self, text: &str) -> Result<ZeroCopy, E> {
-        let word = text.trim().to_lowercase();
-        match crate::yaml::parse_bool(&word) {
-            Some(is_required) => self.visit_bool(is_required),
-            None if word == "auto" => Ok(ZeroCopy::Auto),
-            None => Err(E::invalid_type(Unexpected::Str(text), &self)),
-        }
+        Ok(match auto_or_bool::read(source)? {
+            None => Self::Auto,
+            Some(false) => Self::Off,
+            Some(true) => Self::Required,
+        })
     }
 }
 

@@ -4,11 +4,14 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use narrows_aqm::LinkConfig;
-use narrows_aqm::units::Size;
+use narrows_aqm::units::{Size, Span};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::named::{read_named, write_named};
 use super::port_options::{Driver, PortOptions, ZeroCopy};
+use crate::budget::STANDARD_MTU;
+
+const DEFAULT_MERGE_WINDOW_S: f64 = 50e-6;
 
 /// How frames find their way out.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
@@ -92,9 +95,11 @@ pub struct RouterConfig {
     pub memory: Option<Size>,
     /// Seeds the AQMs' random decisions; by default 1.
     pub seed: Option<u64>,
+    /// Segments that fall due within this time may leave merged, where a port can do that; by default 50us.
+    pub merge_within: Option<Span>,
     /// The interfaces.
     pub ports: Ports,
-    /// By name, the ports that have a `driver` or `zero_copy` of their own. A file gives these under `ports`.
+    /// By name, the ports that have options of their own. A file gives these under `ports`.
     pub port_options: BTreeMap<String, PortOptions>,
 }
 
@@ -104,13 +109,27 @@ impl RouterConfig {
         Self { ports: Ports(ports.map(|(name, link)| (name.to_owned(), link)).into()), ..Self::default() }
     }
 
-    pub(super) fn options_of(&self, port: &str) -> PortOptions {
-        self.port_options.get(port).copied().unwrap_or_default()
+    #[doc(hidden)]
+    pub fn options_of(&self, port: &str) -> PortOptions {
+        self.port_options.get(port).cloned().unwrap_or_default()
+    }
+
+    /// `None` for a vhost-user port, which has no interface.
+    #[doc(hidden)]
+    pub fn driver_of(&self, port: &str) -> Option<Driver> {
+        let own = self.options_of(port);
+        own.vhost_user.is_none().then_some(own.driver.unwrap_or(self.driver))
+    }
+
+    /// For a port that has no interface to ask.
+    #[doc(hidden)]
+    pub fn mtu_of(&self, port: &str) -> u32 {
+        self.options_of(port).mtu.unwrap_or(STANDARD_MTU)
     }
 
     #[doc(hidden)]
-    pub fn driver_of(&self, port: &str) -> Driver {
-        self.options_of(port).driver.unwrap_or(self.driver)
+    pub fn merge_window(&self) -> Span {
+        self.merge_within.unwrap_or(Span::from_seconds(DEFAULT_MERGE_WINDOW_S))
     }
 
     #[doc(hidden)]

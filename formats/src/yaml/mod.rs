@@ -1,5 +1,8 @@
 //! Reads the YAML that users write, and points at the file, line and key of whatever is wrong.
 
+/// For the other narrows crates.
+#[doc(hidden)]
+pub mod auto_or_bool;
 mod deserializer;
 mod editing;
 mod text;
@@ -92,6 +95,11 @@ impl Document {
         text.and_then(|text| trace.load(&text).map_err(|error| error.to_string())).map_err(|rule| {
             self.error(Fault { line: Some(line), path: keys, rule: format!("{}: {rule}", file.display()) })
         })
+    }
+
+    /// Where a path that the file gives lies.
+    pub(crate) fn beside(&self, path: &Path) -> std::path::PathBuf {
+        Path::new(&self.file).parent().unwrap_or(Path::new("")).join(path)
     }
 
     /// The file's name, without its folder and ending.

@@ -22,6 +22,8 @@ pub(crate) struct Shared<'arena> {
     pub handoffs: Vec<ArrayQueue<Frame<'arena>>>,
     pub worker_wakers: Vec<Waker>,
     pub keeper_waker: Waker,
+    /// By worker: how long it has had work to do.
+    pub busy_ns: Arc<[AtomicU64]>,
     stopping: AtomicBool,
 }
 
@@ -32,6 +34,7 @@ impl Shared<'_> {
             handoffs: ports.iter().map(|_| ArrayQueue::new(layout.handoff_frames().max(1))).collect(),
             worker_wakers: (0..layout.workers).map(|_| Waker::new()).collect::<Result<_, _>>()?,
             keeper_waker: Waker::new()?,
+            busy_ns: (0..layout.workers).map(|_| AtomicU64::new(0)).collect(),
             stopping: false.into(),
             layout,
             ports,

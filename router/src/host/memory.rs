@@ -92,7 +92,11 @@ mod tests {
         let text = format!("{settings}\nports: {{ a: {{ rate: 1mbit }}, b: {{ rate: 1mbit }} }}");
         let config =
             RouterConfig::from_document(&Document::parse("", &text).unwrap()).unwrap().effective()?;
-        let nic = Device { driver: Driver::Xdp, mtu: 1500, queues, zero_copy_ring_frames: Some(ring_frames) };
+        let nic = Device {
+            queues,
+            zero_copy_ring_frames: Some(ring_frames),
+            ..Device::plain(Some(Driver::Xdp), 1500)
+        };
         let (budget, warning) = affordable_budget(&config, vec![nic; 2])?;
         assert_eq!(budget.geometry().chunk_bytes, if warning.is_some() { 2048 } else { 4096 });
         Ok(warning)

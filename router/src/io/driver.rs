@@ -1,4 +1,4 @@
-//! What the keeper asks of each kind of port. Only [`bind`](PortDriver::bind) and two answers are required.
+//! What the keeper asks of each kind of port that has an interface. Only [`bind`](PortDriver::bind) and [`device`](PortDriver::device) are required.
 
 use std::os::fd::BorrowedFd;
 
@@ -58,7 +58,10 @@ pub(crate) trait PortDriver {
         Ok(())
     }
 
-    fn may_see_merged_segments(&self, interface: &Interface) -> bool;
+    /// Whether sockets that only drop what arrives may work if they are bound again.
+    fn may_jam(&self) -> bool {
+        false
+    }
 
     fn xdp_mode(&self) -> Option<XdpMode> {
         None

@@ -3,6 +3,7 @@
 mod control;
 mod keeper;
 pub mod pipeline;
+mod ports;
 pub(crate) mod router;
 pub(crate) mod setup;
 mod startup;

@@ -8,6 +8,7 @@ use narrows_formats::statistics::{Meter, Tally};
 use self_cell::{MutBorrow, self_cell};
 
 use crate::datapath::frames::{Arena, Depot};
+use crate::datapath::port::Framing;
 use crate::datapath::shared::{PortState, Shared, SharedProbability};
 use crate::datapath::worker::{self, Egress, Intake, WiredLink, Worker};
 use crate::io::xdp::{MemoryPort, Wire};
@@ -126,7 +127,7 @@ impl<'arena> Bridge<'arena> {
             worker.add_queue(
                 number,
                 0,
-                Intake::new(number, Some(layout.partner(number)), false),
+                Intake::new(number, Some(layout.partner(number)), Framing::Raw),
                 port.receiver,
             );
             wires.push(port.wire);

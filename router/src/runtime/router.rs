@@ -1,10 +1,11 @@
 //! The handles on a running router.
 
 use std::fmt;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{self, Receiver, Sender};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use crate::runtime::control::Command;
 use crate::runtime::startup::{Started, Startup};
@@ -17,6 +18,7 @@ const EVENT_BACKLOG: usize = 256;
 pub struct Router {
     setup: Setup,
     started_at: Instant,
+    busy_ns: Arc<[AtomicU64]>,
     remote: Remote,
     /// The locks only let a router be shared between threads.
     events: Mutex<Receiver<String>>,
@@ -67,13 +69,21 @@ impl Router {
             .name("keeper".to_owned())
             .spawn(move || Startup { config, options, started, commands, events }.run())
             .map_err(RouterError::system("start the router's first thread"))?;
-        let Ok(Started { setup, at, packet_log, capture }) = start_inbox.recv() else {
+        let Ok(Started { setup, at, busy_ns, packet_log, capture }) = start_inbox.recv() else {
             let failure =
                 thread.join().ok().and_then(|outcome| outcome.map_or_else(Some, |stopped| stopped.failure));
             return Err(failure.unwrap_or(RouterError::Crashed));
         };
         let (events, recordings) = (event_inbox.into(), (packet_log, capture).into());
-        Ok(Self { setup, started_at: at, remote: Remote(remote), events, recordings, thread: Some(thread) })
+        Ok(Self {
+            setup,
+            started_at: at,
+            busy_ns,
+            remote: Remote(remote),
+            events,
+            recordings,
+            thread: Some(thread),
+        })
     }
 
     /// What the router obtained.
@@ -84,6 +94,12 @@ impl Router {
     /// The moment from which samples, schedules and traces count their time.
     pub fn started_at(&self) -> Instant {
         self.started_at
+    }
+
+    /// For each worker, how long it has had work to do.
+    #[doc(hidden)]
+    pub fn busy_times(&self) -> Vec<Duration> {
+        self.busy_ns.iter().map(|nanos| Duration::from_nanos(nanos.load(Ordering::Relaxed))).collect()
     }
 
     /// A handle for reading and changing it.

@@ -1,6 +1,7 @@
 //! What a caller asks of a router, what it obtained, and how it ended.
 
 use std::fmt;
+use std::path::PathBuf;
 use std::sync::mpsc::SyncSender;
 
 use narrows_aqm::units::Size;
@@ -25,18 +26,23 @@ pub struct Options {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct PortSetup {
-    /// The interface.
+    /// The interface, or the name of a vhost-user port.
     pub name: String,
-    /// Native or generic; `None` on a packet socket.
+    /// Native or generic; `None` on other ports.
     pub xdp: Option<XdpMode>,
     /// Whether the device reads and writes the router's memory directly.
     pub zero_copy: bool,
     /// The receive queues that have a socket.
     pub queues: u32,
+    /// Where a vhost-user port listens.
+    pub vhost_user: Option<PathBuf>,
 }
 
 impl fmt::Display for PortSetup {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        if let Some(socket) = &self.vhost_user {
+            return write!(f, "{}: vhost-user, listening at {}", self.name, socket.display());
+        }
         let copying = if self.zero_copy { "zero-copy" } else { "copy mode" };
         match self.xdp {
             Some(mode) if self.queues > 1 => {

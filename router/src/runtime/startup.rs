@@ -1,23 +1,23 @@
 //! The life of the router's first thread: it takes the ports, starts the others, keeps the ports, and sums up.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::mpsc::{Receiver, Sender, SyncSender};
 use std::thread::{self, Scope, ScopedJoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use narrows_formats::budget::{Budget, Layout};
 use narrows_formats::statistics::Tally;
 
-use crate::datapath::frames::{Arena, Depot, NIC_RELEASE_PATIENCE, RELEASE_PATIENCE};
+use crate::datapath::frames::{Arena, Depot};
 use crate::datapath::port::Bound;
 use crate::datapath::shared::{PortState, Shared, SharedProbability};
 use crate::datapath::worker::{self, Egress, Placement, WiredLink};
-use crate::host::doctor;
 use crate::host::memory::{affordable_budget, kernel_share_warning};
 use crate::host::privileges::{self, Duty};
-use crate::io::interface::Interface;
 use crate::runtime::control::{Command, Control, LinkControl};
-use crate::runtime::keeper::{self, Keeper, Port};
+use crate::runtime::keeper::{self, Keeper};
+use crate::runtime::ports::Ports;
 use crate::telemetry::recording::Recorders;
 use crate::{Capture, Cores, Options, PacketLog, RouterConfig, RouterError, Setup, Stopped};
 
@@ -25,6 +25,7 @@ use crate::{Capture, Cores, Options, PacketLog, RouterConfig, RouterError, Setup
 pub(crate) struct Started {
     pub setup: Setup,
     pub at: Instant,
+    pub busy_ns: Arc<[AtomicU64]>,
     pub packet_log: Option<PacketLog>,
     pub capture: Option<Capture>,
 }
@@ -40,7 +41,7 @@ pub(crate) struct Startup {
 
 /// Ports that are bound, with no thread to serve them yet.
 struct Ready<'arena> {
-    ports: Vec<Port<'arena>>,
+    ports: Ports<'arena>,
     sockets: Vec<Bound<'arena>>,
     depot: Depot<'arena>,
     states: Arc<[PortState]>,
@@ -53,17 +54,11 @@ impl Startup {
         let config = &self.config;
         let cores = Cores::split(config.cores.as_deref())?;
         cores.avoid_workers()?;
-        let find = |(name, _): &(String, _)| Interface::for_port(name);
-        let interfaces: Vec<_> = patiently(|| config.ports.0.iter().map(find).collect())?;
-        doctor::check_forwarding(config.mode, &interfaces)?;
-        let largest_mtu = interfaces.iter().map(|interface| interface.mtu).max().unwrap_or_default();
 
         // Declared first, so that it outlives everything that could hold a frame.
         let mut arena;
-        let taken = interfaces.into_iter().map(|interface| Port::take_over(interface, config, largest_mtu));
-        let (mut ports, filters): (Vec<_>, Vec<_>) = taken.collect::<Result<_, _>>()?;
-        let devices = ports.iter().map(Port::device).collect::<Result<_, _>>()?;
-        let (budget, memory_warning) = affordable_budget(config, devices)?;
+        let (mut ports, states) = Ports::take_over(config)?;
+        let (budget, memory_warning) = affordable_budget(config, ports.devices()?)?;
         let memory = budget.memory();
         arena =
             Arena::new(budget.geometry(), config.huge_pages).map_err(|error| match config.huge_pages {
@@ -71,24 +66,16 @@ impl Startup {
                 false => RouterError::system("map memory for frames")(error),
             })?;
         let depot = Depot::new(&mut arena);
-        let mut sockets = Vec::new();
-        for (number, port) in ports.iter_mut().enumerate() {
-            sockets
-                .push(patiently(|| port.bind(budget.devices[number], budget.fill_frames[number], &depot))?);
-        }
-        keeper::inform(&mut ports)?;
-        keeper::await_carriers(&mut ports)?;
+        let sockets = ports.bind(&budget, &depot)?;
+        ports.on_interfaces.inform()?;
+        keeper::await_carriers(&mut ports.on_interfaces)?;
 
-        let described: Vec<_> = ports.iter().map(Port::describe).collect();
-        let interfaces: Vec<_> = ports.iter().map(|port| port.interface.clone()).collect();
-        let mut warnings = doctor::warnings_at_start(config, &interfaces, &described);
-        warnings.extend(ports.iter().filter_map(Port::warning));
+        let mut warnings = ports.warnings(config);
         warnings.extend(memory_warning);
         warnings.extend(kernel_share_warning(config, &budget));
         let setup =
-            Setup { ports: described, cores, memory, kernel_memory: budget.kernel_memory(), warnings };
-        let states = filters.into_iter().map(|filter| PortState { filter, ..PortState::default() }).collect();
-        self.forward(Ready { ports, sockets, depot, states, budget, setup })
+            Setup { ports: ports.describe(), cores, memory, kernel_memory: budget.kernel_memory(), warnings };
+        self.forward(Ready { ports, sockets, depot, states: states.into(), budget, setup })
     }
 
     fn forward(
@@ -112,7 +99,17 @@ impl Startup {
         };
         let (links, link_controls) = wire(&config, &budget, recorders)?;
         let (workers, mailboxes) = worker::build_workers(&shared, &depot, links);
-        let mut keeper = Keeper::new(&config, budget.clone(), depot, mailboxes.clone(), ports, events);
+        let servers =
+            Vec::from_iter(ports.on_sockets.into_iter().map(|(number, port)| (number, port.into_server())));
+        let mut keeper = Keeper::new(
+            &config,
+            budget.clone(),
+            depot,
+            mailboxes.clone(),
+            ports.on_interfaces,
+            events.clone(),
+        );
+        let (shared, events) = (&shared, &events);
 
         thread::scope(|scope| {
             let _guard = shared.stop_on_exit();
@@ -129,6 +126,16 @@ impl Startup {
                 })?);
             }
             keeper.install(sockets.into_iter().enumerate())?;
+            let server_guards = Vec::from_iter(servers.iter().map(|(_, server)| server.stop_on_exit()));
+            let mut server_threads = Vec::new();
+            for (number, server) in &servers {
+                server_threads.push(spawn(scope, "vhost-user", move || {
+                    let _guard = shared.stop_on_exit();
+                    // Nobody need be listening.
+                    keep_only(Duty::None)
+                        .map(|()| server.run(shared, *number, &|news| _ = events.try_send(news)))
+                })?);
+            }
             let mut control = Control::new(
                 mailboxes,
                 config.clone(),
@@ -136,10 +143,10 @@ impl Startup {
                 link_controls,
                 options.samples.clone(),
             )?;
-            let (shared, at) = (&shared, shared.epoch);
+            let (at, busy_ns) = (shared.epoch, Arc::clone(&shared.busy_ns));
             let control = spawn(scope, "control", move || {
                 let _guard = shared.stop_on_exit();
-                let announce = |()| _ = started.send(Started { setup, at, packet_log, capture });
+                let announce = |()| _ = started.send(Started { setup, at, busy_ns, packet_log, capture });
                 let outcome = keep_only(Duty::None).map(announce).and_then(|()| control.run(&commands));
                 (control, outcome)
             })?;
@@ -151,6 +158,10 @@ impl Startup {
                 links.extend(owned);
                 frames_in_workers += frames;
                 outcomes.push(outcome);
+            }
+            drop(server_guards);
+            for thread in server_threads {
+                outcomes.push(thread.join().unwrap_or(Err(RouterError::Crashed)));
             }
             let (control, outcome) = control.join().map_err(|_| RouterError::Crashed)?;
             let failure = outcomes
@@ -184,7 +195,8 @@ fn wire<'arena>(
         let link_control = LinkControl::new(name, control, probability.clone(), tally_reader);
         Ok((
             WiredLink {
-                egress: Egress::new(link, budget.link_frames[port], recorders()),
+                egress: Egress::new(link, budget.link_frames[port], recorders())
+                    .merging_within(config.merge_window().duration()),
                 probability,
                 tally,
             },
@@ -192,27 +204,4 @@ fn wire<'arena>(
         ))
     };
     config.ports.0.iter().enumerate().map(wire_port).collect()
-}
-
-/// Retries while the obstacle may be the remains of a router that has just been killed.
-fn patiently<T>(mut attempt: impl FnMut() -> Result<T, RouterError>) -> Result<T, RouterError> {
-    let began = Instant::now();
-    loop {
-        let outcome = attempt();
-        let patience = match &outcome {
-            Err(RouterError::ForeignProgram { name, .. } | RouterError::QueueBusy { name }) => {
-                let found = Interface::named(name).ok().flatten();
-                if found.is_some_and(|found| found.is_hardware()) {
-                    NIC_RELEASE_PATIENCE
-                } else {
-                    RELEASE_PATIENCE
-                }
-            }
-            _ => return outcome,
-        };
-        if began.elapsed() >= patience {
-            return outcome;
-        }
-        thread::sleep(Duration::from_millis(20));
-    }
 }

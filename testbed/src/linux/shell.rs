@@ -13,8 +13,9 @@ use narrows_router::{Options, RouterConfig, Summary};
 use nix::sys::signal::Signal;
 
 use crate::caller::Caller;
-use crate::linux::lab::{CoreClaim, Lab, LabError, SocketTable};
+use crate::linux::lab::{CoreClaim, Lab, LabError, RouterWatch, SocketTable};
 use crate::linux::net::{Dumbbell, Namespace, Process};
+use crate::scenario::Offloads;
 
 /// A server that listens on no TCP port is given this long to start.
 const SERVER_PATIENCE: Duration = Duration::from_secs(2);
@@ -33,6 +34,8 @@ pub struct Shell {
     pub servers: Vec<OsString>,
     /// Whether both hosts' TCP asks for ECN.
     pub ecn: bool,
+    /// Whether both hosts use TSO and GRO.
+    pub offloads: Offloads,
 }
 
 /// How a command ended.
@@ -43,6 +46,8 @@ pub struct Exit {
     pub status: u8,
     /// What crossed the bottleneck.
     pub summary: Summary,
+    /// If the router could not keep up with the link: the most that it then carried.
+    pub limit_mbit_s: Option<f64>,
 }
 
 impl Shell {
@@ -60,7 +65,12 @@ impl Shell {
             [Dumbbell::LEFT_PORT, Dumbbell::RIGHT_PORT].map(|port| (port, link.clone())),
         );
         config.effective()?;
-        Ok(Self { config, command: Vec::new(), servers: Vec::new(), ecn: false })
+        Ok(Self { config, command: Vec::new(), servers: Vec::new(), ecn: false, offloads: Offloads::Auto })
+    }
+
+    /// Whether it runs with merged packets.
+    pub fn uses_offloads(&self) -> bool {
+        self.offloads.are_used_for(self.config.ports.0.iter().map(|(_, link)| link))
     }
 
     /// Runs the command as the calling user. When the lab is interrupted, the command gets SIGTERM.
@@ -72,7 +82,7 @@ impl Shell {
         }
         let mut config = self.config.clone();
         let _claim = CoreClaim::for_router(&mut config)?;
-        let network = Dumbbell::for_experiments(&config)?;
+        let network = Dumbbell::for_experiments(&config, self.uses_offloads())?;
         for host in [&network.left, &network.right] {
             host.set_sysctl("ipv4/tcp_ecn", if self.ecn { "1" } else { "2" })?;
             // So that the user can ping and serve on any port, without privileges.
@@ -80,11 +90,13 @@ impl Shell {
             host.set_sysctl("ipv4/ping_group_range", &format!("{gid} {gid}"))?;
             host.set_sysctl("ipv4/ip_unprivileged_port_start", "0")?;
         }
-        let router = lab.start_router(&network, &config, Options::default())?;
+        let router = lab.start_router(&network, &config, self.uses_offloads(), Options::default())?;
         let _servers = self.start_servers(&network)?;
 
         let mut process = self.start_command(&network)?;
+        let mut watch = RouterWatch::new(&router);
         let status = loop {
+            watch.look(&router);
             if let Some(status) = process.try_wait()? {
                 break status;
             }
@@ -100,6 +112,7 @@ impl Shell {
         Ok(Exit {
             status: status.code().unwrap_or(128 + status.signal().unwrap_or(0)) as u8,
             summary: stopped.summary,
+            limit_mbit_s: watch.limit_mbit_s,
         })
     }
 

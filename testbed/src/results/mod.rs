@@ -179,6 +179,8 @@ pub struct Host {
     pub zero_copy: bool,
     /// Whether it ran in a user namespace, for want of privileges.
     pub rootless: bool,
+    /// Whether the hosts sent and received merged packets.
+    pub offloads: bool,
 }
 
 /// One flow.

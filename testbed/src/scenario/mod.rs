@@ -3,6 +3,7 @@
 mod built_in;
 mod flows;
 mod links;
+mod offloads;
 mod plan;
 mod plant;
 
@@ -15,6 +16,7 @@ use serde::{Deserialize, Serialize};
 
 pub use built_in::{BUILT_IN, BuiltIn};
 pub use flows::{Direction, Flow, Group, SmallWindow, Spread, Traffic};
+pub use offloads::Offloads;
 pub use plan::{Case, Overrides, Plan};
 pub use plant::PlantConfig;
 pub(crate) use plant::RunningPlant;
@@ -60,6 +62,8 @@ pub struct Scenario {
     pub flows: Vec<Group>,
     /// Whether a latency probe goes along each group's path. By default it does.
     pub probe: Option<bool>,
+    /// Whether the lab's hosts use TSO and GRO. By default they do on a link that single segments could not fill.
+    pub offloads: Option<Offloads>,
     /// Dotted keys, each with a list of values: one case for each combination.
     // `Plan` takes this key out first. It is here for the schema, and so that a misspelling gets a suggestion.
     #[serde(default, skip_serializing)]
@@ -90,6 +94,13 @@ impl Scenario {
     /// Every flow, with the draws of one seed.
     pub fn draw_flows(&self, seed: u64) -> Vec<Flow> {
         flows::draw(&self.flows, self.duration(), seed)
+    }
+
+    /// Whether the lab runs it with merged packets. Several `links` need AF_XDP, which has none.
+    pub fn uses_offloads(&self) -> bool {
+        let tcp_groups = self.flows.iter().filter(|group| group.tcp.is_some() && group.count != Some(0));
+        let links = Vec::from_iter(tcp_groups.map(|group| self.link_in(group.direction.unwrap_or_default())));
+        self.links.is_none() && self.offloads.unwrap_or_default().are_used_for(&links)
     }
 
     /// The time between probes, if there are any.

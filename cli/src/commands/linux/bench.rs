@@ -67,6 +67,7 @@ pub fn bench(arguments: &Arguments) -> anyhow::Result<()> {
     for missing in &report.missing {
         note(format_args!("warning: {} is missing: {}", missing.forwarder.name(), missing.reason));
     }
+    report.skipped.iter().for_each(|reason| note(format_args!("warning: {reason}")));
     if report.throughput.iter().any(|row| row.limited_by == Limit::Generator) {
         note(
             "Where the limit is the generator, nothing was lost at its highest rate: the forwarder can do at least that.",
@@ -107,7 +108,14 @@ fn tables(report: &Report) -> String {
     });
     let delay =
         report.delay.iter().map(|row| [&[format!("{} ms", row.setting_ms)][..], &times(row.excess)].concat());
-    [
+    let tcp = report
+        .tcp
+        .iter()
+        .map(|row| vec![row.forwarder.name().to_owned(), format!("{:.0}", row.goodput_mbit_s)]);
+    let vhost_user = report.vhost_user.iter().map(|row| {
+        vec![row.forwarder.name().to_owned(), row.frame_bytes.to_string(), format!("{:.2}", row.pps / 1e6)]
+    });
+    let mut tables = vec![
         table::render(
             &[
                 "Without loss",
@@ -123,6 +131,12 @@ fn tables(report: &Report) -> String {
         ),
         table::render(&["Shaper", "Setting (Mbit/s)", "Measured", "Error"], &Vec::from_iter(shaper)),
         table::render(&["Delay", "Median over the setting (µs)", "p99", "Most"], &Vec::from_iter(delay)),
-    ]
-    .join("\n")
+    ];
+    if !report.tcp.is_empty() {
+        tables.push(table::render(&["TCP with offloads", "Goodput (Mbit/s)"], &Vec::from_iter(tcp)));
+    }
+    if !report.vhost_user.is_empty() {
+        tables.push(table::render(&["vhost-user", "Frame (B)", "Mpps"], &Vec::from_iter(vhost_user)));
+    }
+    tables.join("\n")
 }

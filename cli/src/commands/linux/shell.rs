@@ -11,6 +11,7 @@ use narrows_aqm::units::{QueueLength, Rate, Share, Span};
 use narrows_aqm::{LinkConfig, Loss};
 use narrows_testbed::lab::{Lab, LabError};
 use narrows_testbed::net::Dumbbell;
+use narrows_testbed::scenario::Offloads;
 use narrows_testbed::shell::Shell;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 
@@ -36,6 +37,9 @@ pub struct Arguments {
     /// Make TCP ask for ECN
     #[arg(long)]
     ecn: bool,
+    /// Whether the hosts use TSO and GRO; with auto, they do above 605 Mbit/s
+    #[arg(long, value_name = "CHOICE", default_value = "auto", value_parser = ["auto", "true", "false"])]
+    offloads: String,
     /// A shell command to run on the far host, whose address is in $NARROWS_FAR_HOST; may be repeated
     #[arg(long, value_name = "COMMAND")]
     server: Vec<OsString>,
@@ -54,6 +58,11 @@ pub fn shell(arguments: Arguments) -> anyhow::Result<ExitCode> {
     shell.command = arguments.command;
     shell.servers = arguments.server;
     shell.ecn = arguments.ecn;
+    shell.offloads = match arguments.offloads.as_str() {
+        "true" => Offloads::On,
+        "false" => Offloads::Off,
+        _ => Offloads::Auto,
+    };
 
     let terminated = Arc::new(AtomicBool::new(false));
     for signal in [SIGTERM, SIGHUP] {
@@ -64,7 +73,7 @@ pub fn shell(arguments: Arguments) -> anyhow::Result<ExitCode> {
         signal_hook::flag::register(signal, Arc::default())?;
     }
     let lab = Lab::new(terminated)?;
-    crate::commands::linux::lab::announce(&lab);
+    crate::commands::linux::lab::announce(&lab, shell.uses_offloads());
     if shell.command.is_empty() {
         note(format_args!(
             "the far host is ${} ({}); leave with `exit`",
@@ -83,6 +92,13 @@ pub fn shell(arguments: Arguments) -> anyhow::Result<ExitCode> {
     let lost: u64 = exit.summary.ports.values().map(|port| port.unintended_loss).sum();
     if lost > 0 {
         note(format_args!("warning: {lost} packets were lost unasked; the router could not keep up"));
+    }
+    if let Some(limit_mbit_s) = exit.limit_mbit_s {
+        let cure = if shell.uses_offloads() { "" } else { "; try `--offloads true`" };
+        note(format_args!(
+            "warning: this machine could not carry {}: the router was fully busy at {limit_mbit_s:.0} Mbit/s{cure}",
+            arguments.rate
+        ));
     }
     Ok(exit.status.into())
 }

@@ -74,10 +74,11 @@ impl<'arena> Region<'arena> {
     }
 
     /// Makes a free frame `len_bytes` long, which must fit. It ends in the last of its chunks.
-    #[inline]
+    #[inline(always)]
     pub fn resize(&self, frame: Frame<'arena>, len_bytes: usize) -> Frame<'arena> {
         let chunk_bytes = self.geometry.chunk_bytes;
-        let (last_chunk, chunks) = (self.last_chunk(&frame), len_bytes.div_ceil(chunk_bytes).max(1));
+        let last_chunk = self.last_chunk(&frame);
+        let chunks = self.chunk_at(len_bytes.saturating_sub(1)) + 1;
         assert!(last_chunk < self.geometry.chunks());
         assert!(chunks <= if self.is_jumbo(&frame) { Geometry::JUMBO_CHUNKS } else { 1 });
         // SAFETY: as just checked, the bytes lie in the chunks of `frame`, which is consumed.
@@ -155,6 +156,11 @@ impl Frame<'_> {
     #[inline]
     pub fn add_metadata(&mut self, metadata: Metadata) {
         self.word |= metadata.0 & !u64::from(u16::MAX);
+    }
+
+    #[inline]
+    pub(super) fn remove_metadata(&mut self, metadata: Metadata) {
+        self.word &= !metadata.0 | u64::from(u16::MAX);
     }
 
     #[inline]

@@ -9,6 +9,17 @@ use super::arena::Frame;
 use super::metadata::Metadata;
 use crate::datapath::packet;
 
+impl Frame<'_> {
+    /// Completes its checksum, if the router has left that unfinished.
+    #[inline(always)]
+    pub fn finish_checksum(&mut self) {
+        if self.metadata().is_unfinished() {
+            packet::finish_checksum(self.bytes_mut());
+            self.remove_metadata(Metadata::unfinished(true));
+        }
+    }
+}
+
 impl Packet for Frame<'_> {
     #[inline(always)]
     fn len_bytes(&self) -> u32 {
@@ -44,6 +55,7 @@ impl Packet for Frame<'_> {
 
     #[inline(always)]
     fn add_price(&mut self, udp_port: u16, price: f64) {
+        self.finish_checksum();
         packet::add_price(self.bytes_mut(), udp_port, price);
     }
 

@@ -1,6 +1,6 @@
 //! What the router remembers of a frame.
 
-/// Three flags from bit 16, and a probability in the upper half. Separate fields would be written one by one and
+/// Four flags from bit 16, and a probability in the upper half. Separate fields would be written one by one and
 /// then copied together, which stalls the processor.
 #[derive(Clone, Copy)]
 pub(crate) struct Metadata(pub(super) u64);
@@ -9,6 +9,7 @@ impl Metadata {
     const CONTINUED: u32 = 16;
     const CAPABLE: u32 = 17;
     const MARKED: u32 = 18;
+    const UNFINISHED: u32 = 19;
 
     pub const NONE: Self = Self(0);
 
@@ -31,6 +32,11 @@ impl Metadata {
         Self(u64::from(is_so) << Self::MARKED)
     }
 
+    /// Whether the router cut it from a merged packet, and left its TCP or UDP checksum for the way out.
+    pub fn unfinished(is_so: bool) -> Self {
+        Self(u64::from(is_so) << Self::UNFINISHED)
+    }
+
     pub(super) fn judged_by(probability: f32) -> Self {
         Self(u64::from(probability.to_bits()) << 32)
     }
@@ -45,6 +51,10 @@ impl Metadata {
 
     pub fn is_marked(self) -> bool {
         self.0 >> Self::MARKED & 1 != 0
+    }
+
+    pub fn is_unfinished(self) -> bool {
+        self.0 >> Self::UNFINISHED & 1 != 0
     }
 
     /// The probability that the AQM judged it by.

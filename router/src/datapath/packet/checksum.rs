@@ -1,5 +1,7 @@
 //! The Internet checksum (RFC 1071).
 
+use super::fields::{put, udp};
+
 /// The unfolded sum of `bytes`, in the machine's byte order. Sums of even-length parts may be added.
 #[inline]
 pub fn sum(bytes: &[u8]) -> u64 {
@@ -21,6 +23,17 @@ pub fn pseudo_header(address_sum: u64, protocol: u8, segment_bytes: usize) -> u6
 #[inline]
 pub fn fold(sum: u64) -> u16 {
     u16::from_be(carry_around(sum))
+}
+
+/// Completes the checksum at `field`, which holds the pseudo-header's share of the sum.
+#[inline]
+pub fn finish(segment: &mut [u8], field: usize) {
+    let finished = match !fold(sum(segment)) {
+        // RFC 768: zero would mean that there is no checksum.
+        0 if field == udp::CHECKSUM => 0xffff,
+        finished => finished,
+    };
+    put(segment, field, finished);
 }
 
 /// The checksum after one 16-bit word has changed: RFC 1624, eq. 3.

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::ops::Range;
 
 use super::checksum;
+use super::fields::{get, ipv4, ipv6, put};
 
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
@@ -38,6 +39,18 @@ pub struct Transport {
     pub address_sum: u64,
 }
 
+/// Gives an IP header, with its options or extensions, a new length. IPv4's identification grows by `step`.
+#[inline(always)]
+pub fn resize(header: &mut [u8], is_ipv4: bool, packet_bytes: usize, step: usize) {
+    if !is_ipv4 {
+        return put(header, ipv6::PAYLOAD_LENGTH, (packet_bytes - ipv6::HEADER_BYTES) as u16);
+    }
+    put(header, ipv4::LENGTH, packet_bytes as u16);
+    put(header, ipv4::IDENTIFICATION, get(header, ipv4::IDENTIFICATION).wrapping_add(step as u16));
+    put(header, ipv4::CHECKSUM, 0);
+    put(header, ipv4::CHECKSUM, !checksum::fold(checksum::sum(header)));
+}
+
 impl<'a> IpPacket<'a> {
     #[inline]
     pub fn in_frame(frame: &'a [u8]) -> Option<Self> {
@@ -60,6 +73,22 @@ impl<'a> IpPacket<'a> {
             return Some(Self { header, offset: frame.len() - payload.len(), frame });
         }
         None
+    }
+
+    /// The packet of either version that begins at `offset`, as one in a tunnel does.
+    pub fn at(frame: &'a [u8], offset: usize) -> Option<Self> {
+        let rest = frame.get(offset..)?;
+        let header = match rest.first()? {
+            0x45..=0x4f => Header::V4(rest.first_chunk()?),
+            0x60..=0x6f => Header::V6(rest.first_chunk()?),
+            _ => return None,
+        };
+        Some(Self { header, offset, frame })
+    }
+
+    #[inline]
+    pub fn is_ipv4(&self) -> bool {
+        matches!(self.header, Header::V4(_))
     }
 
     /// RFC 3168, section 5: any codepoint but Not-ECT.

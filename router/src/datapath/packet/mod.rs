@@ -3,18 +3,26 @@
 //! These take any bytes at all, and leave alone whatever they do not fully understand.
 
 mod checksum;
+mod cut;
+mod fields;
 mod ip;
+mod merge;
 mod plain;
 mod price;
 mod segments;
+mod virtio;
 
 use narrows_aqm::rules::FlowKey;
 use narrows_aqm::{Ecn, TcpSegment};
 
+pub(crate) use cut::{Cut, MOST_HEADER_BYTES};
+use fields::{get, tcp, udp};
 use ip::{Header, IpPacket, Transport};
+pub(crate) use merge::{Mergeable, Run, Segment, is_tcp};
 use plain::PlainIpv4;
 pub use price::{PRICE_MAGIC, add_price};
 pub use segments::Segments;
+pub(crate) use virtio::{Protocol, VirtioHeader};
 
 pub(crate) const ETHERNET_HEADER_BYTES: u32 = 14;
 /// With two VLAN tags.
@@ -121,20 +129,14 @@ pub fn finish_checksum(frame: &mut [u8]) -> bool {
     };
     let segment = &mut frame[segment];
     let field = match protocol {
-        ip::TCP if segment.len() >= 20 => 16..18,
-        ip::UDP if segment.len() >= 8 => 6..8,
+        ip::TCP if segment.len() >= tcp::LEAST_HEADER_BYTES => tcp::CHECKSUM,
+        ip::UDP if segment.len() >= udp::HEADER_BYTES => udp::CHECKSUM,
         _ => return false,
     };
     let pseudo_header_sum = checksum::pseudo_header(address_sum, protocol, segment.len());
-    if segment[field.clone()] != checksum::fold(pseudo_header_sum).to_be_bytes() {
+    if get(segment, field) != checksum::fold(pseudo_header_sum) {
         return false;
     }
-    // The field itself supplies the pseudo-header's share of this sum.
-    let finished = match !checksum::fold(checksum::sum(segment)) {
-        // RFC 768: zero would mean that there is no checksum.
-        0 if protocol == ip::UDP => 0xffff,
-        finished => finished,
-    };
-    segment[field].copy_from_slice(&finished.to_be_bytes());
+    checksum::finish(segment, field);
     true
 }

@@ -1,11 +1,15 @@
 //! One port's link, and the way out behind it.
 
+use std::time::Duration;
+
 use narrows_aqm::{Instant, Link, Probability};
 use narrows_formats::budget::BATCH;
 use narrows_formats::statistics::{Tally, Timings, Unsent};
 use nix::errno::Errno;
 
+use super::moderation::Moderation;
 use crate::datapath::frames::{Frame, Loans, Pool};
+use crate::datapath::offloads::may_merge;
 use crate::datapath::port::Transmitter;
 use crate::telemetry::recording::{Outcome, Recorders};
 
@@ -26,6 +30,7 @@ pub(crate) struct Egress<'arena> {
     full_between: Option<(Instant, Instant)>,
     /// Released, and not yet given to the transmitter.
     staged: Vec<Frame<'arena>>,
+    moderation: Moderation,
     pub timings: Timings,
     pub recorders: Recorders,
     refused_for_frames: u64,
@@ -46,6 +51,7 @@ impl<'arena> Egress<'arena> {
             has_frames_out: false,
             full_between: None,
             staged: Vec::with_capacity(BATCH),
+            moderation: Moderation::default(),
             timings: Timings::default(),
             recorders,
             refused_for_frames: 0,
@@ -53,6 +59,11 @@ impl<'arena> Egress<'arena> {
             ecn_capable: 0,
             delay_sum_ns: 0,
         }
+    }
+
+    /// Lets a port that can merge frames do so with those that fall due within `window`.
+    pub fn merging_within(self, window: Duration) -> Self {
+        Self { moderation: Moderation::new(window), ..self }
     }
 
     #[inline]
@@ -63,6 +74,9 @@ impl<'arena> Egress<'arena> {
     /// Empties `frames` into the link.
     #[inline]
     pub fn admit(&mut self, now: Instant, frames: &mut Vec<Frame<'arena>>, pool: &mut Pool<'arena>) {
+        if self.moderation.is_on() {
+            self.moderation.expects_data = frames.last().is_some_and(may_merge);
+        }
         while !frames.is_empty() {
             // Drops make room, so the rest may fit after these.
             let count = frames.len().min(self.link_frames.saturating_sub(self.link.held()));
@@ -98,43 +112,86 @@ impl<'arena> Egress<'arena> {
         }
         let is_stalled =
             self.full_between.is_some_and(|(first, latest)| latest.nanos_since(first) > STALL_NS);
-        let room =
-            self.transmitter.as_ref().filter(|_| !self.has_failed).map(|transmitter| transmitter.room());
-        let released = match room {
-            Some(room) if !is_stalled && !is_tx_paused => self.release(now, room, pool),
-            _ => self.lose_due(now, pool),
+        self.moderation.holds_until = None;
+        let working = self.transmitter.as_ref().filter(|_| !self.has_failed && !is_stalled && !is_tx_paused);
+        let released = match working.map(|transmitter| (transmitter.room(), transmitter)) {
+            None => self.lose_due(now, pool),
+            Some((room, transmitter)) if self.moderation.is_on() && transmitter.merges() => {
+                return self.send_bursts(now, room, pool);
+            }
+            Some((room, _)) => self.release(now, now, room, pool).0,
         };
-        let Some(transmitter) = self.transmitter.as_mut().filter(|_| !self.has_failed) else {
-            return Ok(released);
-        };
+        self.flush(now, pool)?;
+        Ok(released)
+    }
+
+    /// Gives the transmitter one burst at a time, since it may merge all that it gets together.
+    #[inline(never)]
+    fn send_bursts(
+        &mut self,
+        now: Instant,
+        mut room: usize,
+        pool: &mut Pool<'arena>,
+    ) -> Result<usize, Errno> {
+        let mut released = 0;
+        while room > 0 && released < BATCH {
+            let due_times =
+                self.link.release_batch(now, &mut self.recorders.discarding(now, pool)).due_times();
+            let Some(end) = due_times.and_then(|times| self.moderation.burst_end(now, times)) else { break };
+            let (count, last_due) = self.release(now, end, room, pool);
+            self.moderation.note_last_frame(last_due, self.staged.last().is_some_and(may_merge));
+            released += count;
+            room = self.flush(now, pool)?;
+        }
+        if released == 0 {
+            self.flush(now, pool)?;
+        }
+        Ok(released)
+    }
+
+    /// Hands over what is staged, and gives the room that is left.
+    #[inline(always)]
+    fn flush(&mut self, now: Instant, pool: &mut Pool<'arena>) -> Result<usize, Errno> {
+        let Some(transmitter) = self.transmitter.as_mut().filter(|_| !self.has_failed) else { return Ok(0) };
         if !self.staged.is_empty() || self.has_frames_out {
             transmitter.send(&mut self.staged, pool).inspect_err(|_| self.has_failed = true)?;
         }
         self.has_frames_out = transmitter.unsent().pending > 0;
+        let room = transmitter.room();
         let first = self.full_between.map_or(now, |(first, _)| first);
-        self.full_between = (transmitter.room() == 0).then_some((first, now));
-        Ok(released)
+        self.full_between = (room == 0).then_some((first, now));
+        Ok(room)
     }
 
-    /// Stages up to `most` of the frames that are due.
-    #[inline]
-    fn release(&mut self, now: Instant, most: usize, pool: &mut Pool<'arena>) -> usize {
+    /// Stages up to `most` of the frames that were due by `due_by`. Says how many, and when the last was due.
+    #[inline(always)]
+    fn release(
+        &mut self,
+        now: Instant,
+        due_by: Instant,
+        most: usize,
+        pool: &mut Pool<'arena>,
+    ) -> (usize, Instant) {
         debug_assert!(self.staged.is_empty(), "a transmitter takes all that it is given");
-        let departures = self.link.release_batch(now, &mut self.recorders.discarding(now, pool)).take(most);
+        let departures = self.link.release_batch(now, &mut self.recorders.discarding(now, pool));
+        let departures = departures.due_by(due_by).take(most);
+        let mut last_due = now;
         if self.recorders.is_recording() {
             for departure in departures {
                 let delay_ns = self.timings.record(now, &departure);
                 self.delay_sum_ns += u128::from(delay_ns);
                 self.recorders.record(now, &departure.packet, Outcome::Sent { delay_ns });
+                last_due = departure.due;
                 self.staged.push(departure.packet);
             }
         } else {
             for departure in departures {
                 self.delay_sum_ns += u128::from(self.timings.record(now, &departure));
+                last_due = departure.due;
                 self.staged.push(departure.packet);
             }
         }
-        self.staged.len()
+        (self.staged.len(), last_due)
     }
 
     #[cold]
@@ -185,7 +242,7 @@ impl<'arena> Egress<'arena> {
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
-        self.link.next_deadline()
+        self.moderation.holds_until.or_else(|| self.link.next_deadline())
     }
 
     /// Whether the port holds frames that it has not sent, and whether it can take no more.

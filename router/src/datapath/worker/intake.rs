@@ -4,13 +4,12 @@ use std::hint::black_box;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::datapath::frames::{Frame, Metadata, Pool};
+use crate::datapath::offloads::LONGEST_PACKET_BYTES;
 use crate::datapath::packet::{
     ETHERNET_HEADER_BYTES, Segments, TAGGED_HEADER_BYTES, is_ecn_capable, take_egress_tag, take_in,
 };
+use crate::datapath::port::Framing;
 use crate::datapath::shared::PortState;
-
-/// The longest IPv6 packet.
-const LONGEST_CHAIN_BYTES: usize = TAGGED_HEADER_BYTES + 40 + 65_535;
 
 pub(crate) struct Intake {
     port: usize,
@@ -18,15 +17,18 @@ pub(crate) struct Intake {
     fixed_egress: Option<usize>,
     /// Whether TCP packets above the MTU are merged segments.
     may_merge: bool,
+    is_unpacked: bool,
     /// The start of a packet that comes in several chunks.
     chain: Vec<u8>,
     is_chain_too_long: bool,
 }
 
 impl Intake {
-    pub fn new(port: usize, fixed_egress: Option<usize>, may_merge: bool) -> Self {
-        let chain = Vec::with_capacity(LONGEST_CHAIN_BYTES);
-        Self { port, fixed_egress, may_merge, chain, is_chain_too_long: false }
+    pub fn new(port: usize, fixed_egress: Option<usize>, framing: Framing) -> Self {
+        let may_merge = framing == Framing::RawOrMerged;
+        let is_unpacked = framing == Framing::Unpacked;
+        let chain = Vec::with_capacity(LONGEST_PACKET_BYTES);
+        Self { port, fixed_egress, may_merge, is_unpacked, chain, is_chain_too_long: false }
     }
 
     /// The commonest case, a bridge with whole packets: readies them where they lie, and gives their egress port.
@@ -39,6 +41,9 @@ impl Intake {
         ports: &[PortState],
     ) -> Option<usize> {
         let egress = self.fixed_egress.filter(|_| self.chain.is_empty())?;
+        if self.is_unpacked {
+            return Some(egress);
+        }
         let longest_bytes = self.longest_whole_bytes(ports);
         let has_merged = self.may_merge && batch.iter().any(|frame| frame.len_bytes() > longest_bytes);
         if has_merged || survey.flags.is_continued() {
@@ -91,7 +96,7 @@ impl Intake {
         pool: &mut Pool<'arena>,
         deliver: &mut impl FnMut(usize, Frame<'arena>, &mut Pool<'arena>),
     ) {
-        self.is_chain_too_long |= self.chain.len() + part.bytes().len() > LONGEST_CHAIN_BYTES;
+        self.is_chain_too_long |= self.chain.len() + part.bytes().len() > LONGEST_PACKET_BYTES;
         if !self.is_chain_too_long {
             self.chain.extend_from_slice(part.bytes());
         }

@@ -4,6 +4,7 @@ mod egress;
 mod intake;
 mod jobs;
 mod mailbox;
+mod moderation;
 
 use std::os::fd::AsRawFd;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,7 +12,7 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use narrows_aqm::Instant;
-use narrows_formats::budget::BATCH;
+use narrows_formats::budget::{BATCH, MOST_SEGMENTS};
 use narrows_formats::statistics::{Tally, Timings};
 
 use crate::datapath::frames::{Depot, Frame, Pool};
@@ -26,8 +27,6 @@ pub(crate) use egress::Egress;
 pub(crate) use intake::Intake;
 pub(crate) use mailbox::Mailboxes;
 
-/// Long batches save system calls, but the frames of one must stay in the cache until they are sent.
-const BATCH_BYTES: usize = 48 * 1024;
 /// A spinning worker publishes its counters, and looks for jobs, at most this often.
 const PUBLISH_INTERVAL_NS: u64 = 10_000;
 /// A sleeping worker publishes at least this often.
@@ -48,7 +47,7 @@ struct Queue<'arena> {
     number: u32,
     receiver: Box<dyn Receiver<'arena> + 'arena>,
     intake: Intake,
-    /// What [`BATCH_BYTES`] came to in the last batch.
+    /// How many to ask for, if they are like the last ones.
     batch_frames: usize,
 }
 
@@ -66,6 +65,27 @@ pub(crate) struct Worker<'arena> {
     /// The waker, then each queue.
     descriptors: Vec<libc::pollfd>,
     published_at: Instant,
+    load: Load,
+}
+
+/// How long a worker has had work to do.
+#[derive(Default)]
+struct Load {
+    busy_ns: u64,
+    counted_until: Instant,
+    was_busy: bool,
+}
+
+impl Load {
+    /// A round reads the clock part-way through, so the time on either side of a busy one counts.
+    #[inline]
+    fn count_round(&mut self, now: Instant, is_busy: bool) {
+        if is_busy || self.was_busy {
+            self.busy_ns += now.nanos_since(self.counted_until);
+        }
+        self.counted_until = now;
+        self.was_busy = is_busy;
+    }
 }
 
 /// Where and how a worker runs.
@@ -100,11 +120,12 @@ pub(crate) fn build_workers<'arena>(
             pool: if layout.workers == 1 { depot.sole_pool() } else { depot.shared_pool() },
             queues: Vec::new(),
             links: (0..layout.ports).map(|_| None).collect(),
-            batch: Vec::with_capacity(BATCH),
+            batch: Vec::with_capacity(BATCH + MOST_SEGMENTS),
             sorted: (0..layout.ports).map(|_| Vec::with_capacity(BATCH)).collect(),
             jobs,
             descriptors: Vec::new(),
             published_at: Instant::ZERO,
+            load: Load::default(),
         };
         worker.list_descriptors();
         (worker, sender)
@@ -180,6 +201,7 @@ impl Worker<'_> {
     #[inline]
     pub fn step(&mut self, clock: impl Fn() -> Instant + Copy, poll: Poll) -> bool {
         let (is_busy, now) = self.round(clock);
+        self.load.count_round(now, is_busy);
         let will_sleep = !is_busy && poll == Poll::Sleep;
         if will_sleep || now.nanos_since(self.published_at) >= PUBLISH_INTERVAL_NS {
             self.publish(now);
@@ -225,7 +247,7 @@ impl Worker<'_> {
         }
         shared.ports[queue.port].activity.batches.fetch_add(1, Relaxed);
         let survey = Survey::of(&self.batch);
-        queue.batch_frames = (BATCH_BYTES * self.batch.len() / survey.bytes.max(1)).clamp(1, BATCH);
+        queue.batch_frames = queue.receiver.batch_frames(survey.bytes / self.batch.len());
         let mut dispatch = Dispatch { now: clock(), links: &mut self.links, shared };
         if let Some(egress) = queue.intake.ready_in_place(&mut self.batch, &survey, &shared.ports) {
             dispatch.forward(egress, &mut self.batch, &mut self.pool);
@@ -287,6 +309,7 @@ impl Worker<'_> {
 
     fn publish(&mut self, now: Instant) {
         self.published_at = now;
+        self.shared.busy_ns[self.number].store(self.load.busy_ns, Relaxed);
         for (link, port) in self.links.iter_mut().zip(&*self.shared.ports) {
             let Some(link) = link else { continue };
             let tally = link.egress.tally(now, &mut self.pool);
@@ -306,7 +329,8 @@ impl Worker<'_> {
     fn sleep(&mut self) -> Result<(), RouterError> {
         let (waker, now) = (&self.shared.worker_wakers[self.number], self.shared.now());
         waker.set_sleeping(true);
-        let mut timeout = LONGEST_SLEEP;
+        let may_sleep = self.queues.iter_mut().all(|queue| queue.receiver.prepare_to_sleep());
+        let mut timeout = if may_sleep { LONGEST_SLEEP } else { Duration::ZERO };
         for (link, ring) in self.links.iter().zip(&self.shared.handoffs) {
             let Some(WiredLink { egress, .. }) = link else { continue };
             let until_due = egress.next_deadline().map_or(LONGEST_SLEEP, |deadline| deadline.since(now));
@@ -319,6 +343,7 @@ impl Worker<'_> {
         }
         let outcome = syscalls::wait_readable(&mut self.descriptors, timeout);
         waker.set_sleeping(false);
+        self.load.counted_until = self.shared.now();
         if self.descriptors[0].revents != 0 {
             waker.reset();
         }

@@ -133,19 +133,10 @@ pub(crate) fn warnings_at_start(
             warnings.extend(
                 obstacle.map(|obstacle| format!("the slower generic XDP is used, because {obstacle}")),
             );
+            warnings.extend(merging(port, offloads));
         }
         if setup.xdp == Some(XdpMode::Native) {
             warnings.extend(Nic::of(port).long_frames_warning());
-        }
-        if setup.xdp != Some(XdpMode::Native) && (setup.xdp.is_some() || port.is_hardware()) {
-            warnings.extend(merging(port, offloads));
-        }
-        if setup.xdp.is_none() && port.is_veth() && !port.receives_single_segments() {
-            warnings.push(format!(
-                "a packet socket loses the segments that the peer of `{}` merges; run \
-                 `ip link set PEER gso_max_segs 1` there, unless its TSO and GSO are off",
-                port.name
-            ));
         }
         warnings.extend(stripping(port, offloads).filter(|_| setup.xdp.is_some()));
     }

@@ -4,14 +4,14 @@ use std::io;
 use std::sync::Arc;
 
 use narrows_aqm::units::Size;
-use narrows_formats::budget::LARGEST_PLAIN_MTU;
+use narrows_formats::budget::{LARGEST_PLAIN_MTU, LEAST_WHOLE_FILL_RING};
 use nix::errno::Errno;
 
 use super::queues::{XdpReceiver, XdpTransmitter};
 use super::socket::{self, Request, Socket};
 use crate::RouterError;
 use crate::datapath::frames::{Depot, QueueId, Unreturned};
-use crate::datapath::port::{Bound, DropMeter};
+use crate::datapath::port::{Bound, DropMeter, Framing};
 use crate::io::interface::Interface;
 
 /// How a port's sockets are to work.
@@ -54,13 +54,15 @@ pub(crate) fn bind<'arena>(
     depot: &Depot<'arena>,
     unreturned: &mut Unreturned<'arena>,
 ) -> Result<Bound<'arena>, BindError> {
-    let mut binder = Binder { interface, depot, unreturned, receivers: Vec::new() };
+    let framing = if binding.may_merge { Framing::RawOrMerged } else { Framing::Raw };
+    let mut binder = Binder { interface, framing, depot, unreturned, receivers: Vec::new() };
     let mut request = Request {
         index: interface.index,
         fill_frames: binding.fill_frames,
         zero_copy: binding.zero_copy,
         chains: interface.is_jumbo() || binding.may_merge,
         longest_frame_bytes: interface.mtu + binding.longest_header_bytes,
+        keeps_frames_hot: !binding.zero_copy && binding.fill_frames >= LEAST_WHOLE_FILL_RING,
         busy_poll: binding.busy_poll,
         polls_to_wake: binding.polls_to_wake && binding.zero_copy,
     };
@@ -75,6 +77,7 @@ pub(crate) fn bind<'arena>(
 
 struct Binder<'a, 'arena> {
     interface: &'a Interface,
+    framing: Framing,
     depot: &'a Depot<'arena>,
     unreturned: &'a mut Unreturned<'arena>,
     /// Those bound so far. The first registers the memory.
@@ -100,6 +103,7 @@ impl<'arena> Binder<'_, 'arena> {
             receivers: receivers.into_iter().map(|receiver| Box::new(receiver) as _).collect(),
             transmitter: Box::new(transmitter),
             is_zero_copy: request.zero_copy,
+            framing: self.framing,
         })
     }
 

@@ -42,7 +42,7 @@ impl XdpDriver {
         if self.zero_copy == ZeroCopy::Off {
             return Ok(false);
         }
-        let is_generic = self.may_see_merged_segments(interface);
+        let is_generic = self.program.may_see_merged_segments(interface);
         let obstacle = (Nic::of(interface).zero_copy_obstacle())
             .or(is_generic.then_some("its driver would attach XDP only in generic mode"))
             .or((!frames_suit).then_some("frames were sized for copying, until a restart"));
@@ -82,10 +82,9 @@ impl PortDriver for XdpDriver {
     fn device(&self, interface: &Interface) -> Result<Device, RouterError> {
         let may_be_zero_copy = self.tries_zero_copy(interface, true)?;
         Ok(Device {
-            driver: Driver::Xdp,
-            mtu: interface.mtu,
             queues: self.count_queues(interface)?,
             zero_copy_ring_frames: may_be_zero_copy.then(|| nic::ring_frames(interface)),
+            ..Device::plain(Some(Driver::Xdp), interface.mtu)
         })
     }
 
@@ -105,7 +104,7 @@ impl PortDriver for XdpDriver {
             polls_to_wake: quirks.wakes_only_sender,
             longest_header_bytes: quirks.longest_header_bytes.unwrap_or(TAGGED_HEADER_BYTES as u32),
             zero_copy: self.tries_zero_copy(interface, device.zero_copy_ring_frames.is_some())?,
-            may_merge: self.may_see_merged_segments(interface),
+            may_merge: self.program.may_see_merged_segments(interface),
         };
         match bind(interface, binding, depot, unreturned) {
             Err(BindError::Refused(errno)) if binding.zero_copy => {
@@ -129,10 +128,6 @@ impl PortDriver for XdpDriver {
 
     fn inform(&mut self, own: &Interface, ports: &[(u32, u32)]) -> Result<(), RouterError> {
         self.program.inform(own, ports)
-    }
-
-    fn may_see_merged_segments(&self, interface: &Interface) -> bool {
-        self.program.may_see_merged_segments(interface)
     }
 
     fn xdp_mode(&self) -> Option<XdpMode> {

@@ -2,6 +2,7 @@
 
 mod bind;
 mod driver;
+mod hot_frames;
 #[allow(unsafe_code)]
 mod memory;
 #[allow(unsafe_code)]

@@ -9,6 +9,7 @@ use narrows_formats::statistics::Unsent;
 use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, recv, send};
 
+use super::hot_frames::HotFrames;
 use super::socket::{ReceiveRings, Request, TransmitRings};
 use crate::datapath::frames::{Depot, Frame, Loans, Metadata, Pool, Region};
 use crate::datapath::port::{Receiver, Remains, Transmitter};
@@ -16,6 +17,8 @@ use crate::datapath::port::{Receiver, Remains, Transmitter};
 /// A driver that asks for frames, when there are no new ones, is woken once in this many rounds. Amazon's asks
 /// after every pass.
 const WAKE_ROUNDS: u32 = 256;
+/// How many batches of a fill ring's next entries are kept hot.
+const HOT_BATCHES: usize = 2;
 /// Without its FCS. In zero-copy no driver pads, and Intel's and Mellanox's NICs cannot send under 18 bytes.
 const SHORTEST_FRAME_BYTES: u32 = 60;
 
@@ -24,6 +27,9 @@ pub(super) struct XdpReceiver<'arena> {
     loans: Loans<'arena>,
     /// Frames that the fill ring is short of.
     owed: usize,
+    hot: Option<HotFrames>,
+    /// The most frames that the worker last asked for.
+    batch_frames: usize,
     chunk_mask: u64,
     busy_poll: bool,
     rounds_since_wake: u32,
@@ -36,6 +42,8 @@ impl<'arena> XdpReceiver<'arena> {
             rings,
             loans: Loans::new(region),
             owed: request.fill_frames,
+            hot: request.keeps_frames_hot.then(HotFrames::new),
+            batch_frames: 0,
             chunk_mask,
             busy_poll: request.busy_poll,
             rounds_since_wake: 0,
@@ -51,6 +59,18 @@ impl<'arena> XdpReceiver<'arena> {
     pub fn stock(&mut self, pool: &mut Pool<'arena>) -> usize {
         let before = self.owed;
         let chunk_mask = self.chunk_mask;
+        if let Some(hot) = self.hot.as_mut().filter(|_| before > 0) {
+            let spare = hot.take_spare(self.owed.min(self.rings.fill.room()));
+            self.owed -= self.rings.fill.produce(spare);
+            let ahead = HOT_BATCHES * self.batch_frames;
+            let (mut index, count) = hot.wanted(self.rings.receive.len(), ahead, self.rings.fill.end());
+            let mut loans = self.loans.batch();
+            for chunk in pool.take_chunks(count) {
+                let offset = loans.lend(chunk) & chunk_mask;
+                hot.note_exchange(index, [self.rings.fill.replace(index, offset), offset]);
+                index = index.wrapping_add(1);
+            }
+        }
         while self.owed > 0 {
             // The kernel may be late in saying that it has taken entries.
             let chunks = pool.take_chunks(self.owed.min(self.rings.fill.room()));
@@ -77,7 +97,13 @@ impl<'arena> XdpReceiver<'arena> {
 impl<'arena> Receiver<'arena> for XdpReceiver<'arena> {
     fn receive(&mut self, batch: &mut Vec<Frame<'arena>>, most: usize, _pool: &mut Pool<'arena>) {
         let mut loans = self.loans.batch();
+        self.batch_frames = most;
         self.owed += self.rings.receive.consume(most, |descriptors| {
+            if let Some(hot) = &mut self.hot {
+                descriptors
+                    .clone()
+                    .for_each(|descriptor| hot.note_received(descriptor.addr & self.chunk_mask));
+            }
             for descriptor in descriptors {
                 // SAFETY: the kernel gives up a frame by putting it in this ring.
                 if let Some(mut frame) = unsafe { loans.redeem(descriptor.addr, descriptor.len as usize) } {

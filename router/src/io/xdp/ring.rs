@@ -3,8 +3,8 @@
 use std::io;
 use std::marker::PhantomData;
 use std::os::fd::{AsRawFd, BorrowedFd};
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use memmap2::{Advice, MmapOptions, MmapRaw};
 
@@ -115,7 +115,26 @@ impl<T: Entry> Ring<T> {
     }
 }
 
+impl Ring<u64> {
+    /// The index of the next entry to be produced.
+    #[inline]
+    pub fn end(&self) -> u32 {
+        self.word(self.layout.producer).load(Relaxed)
+    }
+
+    /// Changes an entry that has been produced, and gives the old one. The kernel may read either.
+    #[inline(always)]
+    pub fn replace(&mut self, index: u32, entry: u64) -> u64 {
+        // SAFETY: the slot is in the ring and aligned, and the kernel only reads it, in one load.
+        let slot = unsafe { AtomicU64::from_ptr(self.slots().at(index)) };
+        let old = slot.load(Relaxed);
+        slot.store(entry, Release);
+        old
+    }
+}
+
 /// Where a ring's entries lie.
+#[derive(Clone)]
 struct Slots<T> {
     first: *mut T,
     mask: u32,
@@ -129,6 +148,7 @@ impl<T> Slots<T> {
 }
 
 /// Entries that the other side has published.
+#[derive(Clone)]
 pub(super) struct Entries<'ring, T> {
     slots: Slots<T>,
     next: u32,

@@ -40,6 +40,7 @@ pub(super) struct Request {
     pub chains: bool,
     /// That a zero-copy driver will send.
     pub longest_frame_bytes: u32,
+    pub keeps_frames_hot: bool,
     pub busy_poll: bool,
     pub polls_to_wake: bool,
 }

@@ -3,7 +3,7 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::port::Port;
+use super::interface_ports::InterfacePorts;
 use crate::RouterError;
 use crate::io::interface::Interface;
 
@@ -14,7 +14,7 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(50);
 /// Waits, within a bound, until every NIC has its carrier.
 ///
 /// One that had none before is waited for too: a router that has just ended may have reset it.
-pub(crate) fn await_carriers(ports: &mut [Port]) -> Result<(), RouterError> {
+pub(crate) fn await_carriers(ports: &mut InterfacePorts) -> Result<(), RouterError> {
     let deadline = Instant::now() + PATIENCE;
     for port in ports.iter_mut().map(|port| &mut port.interface).filter(|port| port.is_hardware()) {
         loop {

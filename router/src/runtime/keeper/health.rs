@@ -9,6 +9,8 @@ use crate::error::shell_word;
 const COUNTER_LAG: Duration = Duration::from_millis(2200);
 /// Fewer could be frames that were damaged on the wire.
 const LEAST_UNHEARD_FRAMES: u64 = 3;
+/// A worker that was only paused has read something by then.
+const JAM_PATIENCE: Duration = Duration::from_millis(600);
 const SEND_PATIENCE: Duration = Duration::from_secs(1);
 
 /// A port's totals at one look.
@@ -17,6 +19,7 @@ pub(super) struct Counts {
     /// By the device's own count.
     pub arrived: u64,
     pub device_drops: u64,
+    pub socket_drops: u64,
     /// Changes whenever a frame reaches the router, or its XDP program disposes of one. Read after `arrived`.
     pub heard: u64,
     pub sent: u64,
@@ -45,6 +48,8 @@ pub(super) struct Health {
     waiting_since: Option<Instant>,
     is_stalled: bool,
     has_dropped: bool,
+    /// The first and the latest look that found new drops at the sockets, since anything was heard.
+    dropping_between: Option<(Instant, Instant)>,
 }
 
 impl Health {
@@ -58,15 +63,26 @@ impl Health {
             waiting_since: None,
             is_stalled: false,
             has_dropped: false,
+            dropping_between: None,
         }
     }
 
     pub fn look(&mut self, now: Instant, counts: Counts) -> Vec<Change> {
         let changes =
             [self.check_receiving(now, counts), self.check_sending(now, counts), self.check_drops(counts)];
+        if counts.heard != self.last.heard {
+            self.dropping_between = None;
+        } else if counts.socket_drops > self.last.socket_drops {
+            self.dropping_between = Some((self.dropping_between.map_or(now, |(first, _)| first), now));
+        }
         self.last = counts;
         self.last_look = now;
         changes.into_iter().flatten().collect()
+    }
+
+    /// Whether the sockets go on dropping frames, and give none.
+    pub fn only_drops(&self) -> bool {
+        self.dropping_between.is_some_and(|(first, latest)| latest - first >= JAM_PATIENCE)
     }
 
     fn check_receiving(&mut self, now: Instant, counts: Counts) -> Option<Change> {
@@ -162,6 +178,24 @@ mod tests {
             changes(|ms| Counts { arrived: burst(ms, 7000), heard: burst(ms, 5000), ..Counts::default() }),
             []
         );
+    }
+
+    #[test]
+    fn sockets_are_jammed_only_if_they_go_on_dropping_and_give_nothing() {
+        let jammed_at_ms = |counts_at: fn(u64) -> Counts| {
+            let start = Instant::now();
+            let mut health = Health::new(start, counts_at(0));
+            (200..=5000).step_by(200).find(|&ms| {
+                health.look(start + Duration::from_millis(ms), counts_at(ms));
+                health.only_drops()
+            })
+        };
+        assert_eq!(
+            jammed_at_ms(|ms| Counts { socket_drops: ms, heard: ms.min(1000), ..Counts::default() }),
+            Some(1800)
+        );
+        assert_eq!(jammed_at_ms(|ms| Counts { socket_drops: ms, heard: ms, ..Counts::default() }), None);
+        assert_eq!(jammed_at_ms(|ms| Counts { socket_drops: ms.min(200), ..Counts::default() }), None);
     }
 
     #[test]

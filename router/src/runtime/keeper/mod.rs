@@ -2,6 +2,7 @@
 
 mod carrier;
 mod health;
+mod interface_ports;
 mod neighbours;
 mod port;
 
@@ -23,6 +24,7 @@ use crate::io::syscalls;
 use crate::{Mode, RouterConfig, RouterError};
 
 pub(crate) use carrier::await_carriers;
+pub(crate) use interface_ports::InterfacePorts;
 pub(crate) use port::Port;
 
 /// No event tells of a change in the number of queues.
@@ -50,7 +52,7 @@ pub(crate) struct Keeper<'a, 'arena> {
     budget: Budget,
     depot: Depot<'arena>,
     mailboxes: Mailboxes<'arena>,
-    ports: Vec<Port<'arena>>,
+    ports: InterfacePorts<'arena>,
     events: SyncSender<String>,
     /// The last thing said of each port, which is not said again.
     said: Vec<String>,
@@ -61,22 +63,16 @@ pub(crate) struct Keeper<'a, 'arena> {
     was_cut_short: bool,
 }
 
-/// Tells each port's XDP program of the others.
-pub(crate) fn inform(ports: &mut [Port]) -> Result<(), RouterError> {
-    let all: Vec<_> = ports.iter().map(|port| (port.interface.index, port.interface.mtu)).collect();
-    ports.iter_mut().try_for_each(|port| port.driver.inform(&port.interface, &all))
-}
-
 impl<'a, 'arena> Keeper<'a, 'arena> {
     pub fn new(
         config: &'a RouterConfig,
         budget: Budget,
         depot: Depot<'arena>,
         mailboxes: Mailboxes<'arena>,
-        ports: Vec<Port<'arena>>,
+        ports: InterfacePorts<'arena>,
         events: SyncSender<String>,
     ) -> Self {
-        let (said, unserved) = (vec![String::new(); ports.len()], vec![0; ports.len()]);
+        let (said, unserved) = (vec![String::new(); config.ports.0.len()], vec![0; config.ports.0.len()]);
         Self {
             config,
             budget,
@@ -98,23 +94,28 @@ impl<'a, 'arena> Keeper<'a, 'arena> {
     ) -> Result<(), RouterError> {
         let shared = &self.mailboxes.shared;
         let mut ways_in = Vec::new();
-        for (number, Bound { receivers, drop_meters, transmitter, is_zero_copy }) in sockets {
-            let (state, interface) = (&shared.ports[number], &self.ports[number].interface);
-            state.mtu.store(interface.mtu, Relaxed);
-            state.set_carrier(interface.has_carrier, is_zero_copy);
+        for (number, Bound { receivers, drop_meters, transmitter, is_zero_copy, framing }) in sockets {
+            let state = &shared.ports[number];
+            if let Some(Port { interface, .. }) = self.ports.get_mut(number) {
+                state.mtu.store(interface.mtu, Relaxed);
+                state.set_carrier(interface.has_carrier, is_zero_copy);
+            }
             *state.drop_meters() = drop_meters;
             self.mailboxes.call_owner(number, move |worker| worker.connect(number, transmitter))?;
             state.is_bound.store(true, Relaxed);
-            ways_in
-                .extend(receivers.into_iter().enumerate().map(|(queue, receiver)| (number, queue, receiver)));
+            ways_in.extend(
+                receivers.into_iter().enumerate().map(|(queue, receiver)| (number, queue, receiver, framing)),
+            );
         }
         let mut outcome = Ok(());
-        for (number, queue, receiver) in ways_in {
+        for (number, queue, receiver, framing) in ways_in {
             // Only now, so that no frame has grown stale in the socket. Even after a failure the worker must
             // have the socket, because frames are lent to it.
-            outcome = outcome.and(self.ports[number].driver.start_queue(queue as u32, receiver.descriptor()));
+            if let Some(port) = self.ports.get_mut(number) {
+                outcome = outcome.and(port.driver.start_queue(queue as u32, receiver.descriptor()));
+            }
             let fixed_egress = (shared.layout.mode == Mode::Bridge).then(|| shared.layout.partner(number));
-            let intake = Intake::new(number, fixed_egress, self.ports[number].may_see_merged_segments());
+            let intake = Intake::new(number, fixed_egress, framing);
             let reader = shared.layout.queue_reader(number, queue);
             self.mailboxes
                 .call(reader, move |worker| worker.add_queue(number, queue as u32, intake, receiver))?;
@@ -142,7 +143,7 @@ impl<'a, 'arena> Keeper<'a, 'arena> {
             let is_refresh_due = is_routing && Instant::now() >= refresh_due;
             if has_route_news || is_refresh_due {
                 route_events.discard();
-                inform(&mut self.ports)?;
+                self.ports.inform()?;
             }
             if is_refresh_due {
                 refresh_due = Instant::now() + REFRESH_INTERVAL;
@@ -182,7 +183,7 @@ impl<'a, 'arena> Keeper<'a, 'arena> {
     /// Returns how soon to look again.
     fn tend_all(&mut self) -> Duration {
         let mut patience = CHECK_INTERVAL;
-        for number in 0..self.ports.len() {
+        for number in self.ports.numbers() {
             let port = &mut self.ports[number];
             port.unreturned.recall_expired(&self.depot);
             let release_patience =
@@ -224,13 +225,17 @@ impl<'a, 'arena> Keeper<'a, 'arena> {
         if !self.ports[number].is_attached {
             Interface::for_port(name)?;
             self.ports[number].attach()?;
-            inform(&mut self.ports)?;
+            self.ports.inform()?;
         }
         let queues = self.queues_needed(number)?;
         let port = &self.ports[number];
         // A zero-copy driver would send these when the carrier returns, however late.
         let holds_stale_frames = state.is_tx_paused.load(Relaxed) && state.activity.pending.load(Relaxed) > 0;
         match state.send_errno.load(Relaxed) {
+            0 if port.is_jammed() => self.say(
+                number,
+                format!("`{name}` drops all that it receives, perhaps after a kind of merged packet that this kernel cannot describe"),
+            ),
             0 if port.bound_queues() >= queues && !holds_stale_frames => return Ok(()),
             0 => {}
             errno => {
@@ -301,7 +306,7 @@ impl<'a, 'arena> Keeper<'a, 'arena> {
         if needs_other_sockets {
             self.unbind(number)?;
         }
-        inform(&mut self.ports)
+        self.ports.inform()
     }
 
     /// As many as the driver reports. One that reports none shows its queues by the frames that they lose.

@@ -132,8 +132,9 @@ impl<'arena> Port<'arena> {
         self.binding.is_some_and(|binding| binding.is_zero_copy)
     }
 
-    pub fn may_see_merged_segments(&self) -> bool {
-        self.driver.may_see_merged_segments(&self.interface)
+    /// Whether its sockets have stopped for good, and must be bound again.
+    pub fn is_jammed(&self) -> bool {
+        self.driver.may_jam() && self.health.as_ref().is_some_and(Health::only_drops)
     }
 
     /// Counts the device's drops, and gives a sentence for each change in the port's health.
@@ -152,6 +153,7 @@ impl<'arena> Port<'arena> {
         let counts = Counts {
             arrived: self.device_counters.arrived(),
             device_drops: self.device_counters.dropped(),
+            socket_drops: state.lost_at_sockets.load(Relaxed),
             heard: state.activity.batches.load(Relaxed) + passed,
             sent: state.activity.sent.load(Relaxed),
             pending: state.activity.pending.load(Relaxed),
@@ -183,6 +185,7 @@ impl<'arena> Port<'arena> {
             xdp: self.driver.xdp_mode(),
             zero_copy: self.is_zero_copy(),
             queues: self.bound_queues(),
+            vhost_user: None,
         }
     }
 }

@@ -14,6 +14,7 @@ use rtrb::{Consumer, Producer, RingBuffer};
 
 use super::{Merged, RING_RECORDS};
 use crate::datapath::frames::Frame;
+use crate::datapath::packet::finish_checksum;
 
 const RING_BYTES: usize = 16 << 20;
 
@@ -22,12 +23,20 @@ pub(crate) struct Recorder {
     lengths: Producer<(Instant, u32)>,
     bytes: Producer<u8>,
     most_bytes: u32,
+    /// A copy of a frame, with the checksum that it would have on a wire.
+    finished: Vec<u8>,
 }
 
 impl Recorder {
     /// False if there was no room.
     pub fn record(&mut self, now: Instant, frame: &Frame) -> bool {
-        let kept = &frame.bytes()[..frame.len_bytes().min(self.most_bytes) as usize];
+        let mut bytes = frame.bytes();
+        if frame.metadata().is_unfinished() {
+            bytes.clone_into(&mut self.finished);
+            finish_checksum(&mut self.finished);
+            bytes = &self.finished;
+        }
+        let kept = &bytes[..frame.len_bytes().min(self.most_bytes) as usize];
         !self.lengths.is_full()
             && self.bytes.push_entire_slice(kept).is_ok()
             && self.lengths.push((now, frame.len_bytes())).is_ok()
@@ -58,7 +67,7 @@ impl Capture {
                 (RingBuffer::new(RING_RECORDS), RingBuffer::new(RING_BYTES));
             capture.ports.push((name.clone(), byte_reader));
             capture.lengths.0.push(length_reader);
-            Recorder { lengths, bytes, most_bytes }
+            Recorder { lengths, bytes, most_bytes, finished: Vec::with_capacity(u16::MAX.into()) }
         };
         let recorders = ports.iter().map(recorder).collect();
         (capture, recorders)

@@ -9,6 +9,7 @@ mod network;
 mod plants;
 mod probe;
 mod sockets;
+mod strain;
 mod transfers;
 mod trial;
 mod udp;
@@ -19,6 +20,7 @@ use std::sync::{Arc, OnceLock, mpsc};
 use std::time::Duration;
 
 use narrows_aqm::SettingError;
+use narrows_aqm::units::Span;
 use narrows_router::{Driver, Options, Router, RouterConfig, RouterError, Setup};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, setsockopt, socket, sockopt};
@@ -32,6 +34,7 @@ use trial::{Surroundings, Trial};
 
 pub(crate) use core_claim::CoreClaim;
 pub(crate) use sockets::SocketTable;
+pub(crate) use strain::RouterWatch;
 
 const SAMPLE_BACKLOG: usize = 1 << 14;
 /// Why the lab cannot go on.
@@ -100,7 +103,7 @@ impl Lab {
         Ok(Self { privileges, xdp_obstacle, iperf_version: OnceLock::new(), interrupted })
     }
 
-    /// AF_XDP where that is permitted, else packet sockets.
+    /// For single segments: AF_XDP where that is permitted, else packet sockets. Offloads always use the second.
     pub fn driver(&self) -> Driver {
         if self.xdp_obstacle.is_none() { Driver::Xdp } else { Driver::Packet }
     }
@@ -163,10 +166,12 @@ impl Lab {
         &self,
         network: &Dumbbell,
         config: &RouterConfig,
+        offloads: bool,
         options: Options,
     ) -> Result<Router, LabError> {
         let mut config = config.clone();
-        config.driver = self.driver();
+        config.driver = if offloads { Driver::Packet } else { self.driver() };
+        config.merge_within = (!offloads).then(Span::default);
         Ok(network.middle.run(|| Ok(Router::start(&config, options)))??)
     }
 
@@ -175,17 +180,19 @@ impl Lab {
         Ok(self.iperf_version.get_or_init(|| version).clone())
     }
 
-    fn host(&self, setup: &Setup) -> Host {
+    fn host(&self, setup: &Setup, offloads: bool) -> Host {
+        let xdp_mode = setup.ports.first().and_then(|port| port.xdp);
         Host {
             narrows: env!("CARGO_PKG_VERSION").to_owned(),
             kernel: std::fs::read_to_string("/proc/sys/kernel/osrelease")
                 .ok()
                 .map(|text| text.trim().to_owned()),
             iperf3: None,
-            driver: Some(self.driver().to_string()),
-            xdp_mode: setup.ports.first().and_then(|port| port.xdp).map(|mode| mode.to_string()),
+            driver: Some(if xdp_mode.is_some() { Driver::Xdp } else { Driver::Packet }.to_string()),
+            xdp_mode: xdp_mode.map(|mode| mode.to_string()),
             zero_copy: setup.ports.iter().all(|port| port.zero_copy),
             rootless: self.is_rootless(),
+            offloads,
         }
     }
 }
@@ -202,6 +209,7 @@ impl Engine for Lab {
         self.check_host(scenario)?;
         let (flows, iperf3) = (scenario.draw_flows(seed), self.iperf_version().ok());
         let mut config = topology::router_config(scenario, &flows, seed);
+        let offloads = scenario.uses_offloads();
         let claim = CoreClaim::for_router(&mut config)?;
         let network = network::build(scenario, &config)?;
         let run = || {
@@ -210,8 +218,8 @@ impl Engine for Lab {
             let (sender, samples) = mpsc::sync_channel(SAMPLE_BACKLOG);
             let mut options = Options::default();
             options.samples = Some(sender);
-            let router = self.start_router(&network, &config, options)?;
-            let host = Host { iperf3, ..self.host(router.setup()) };
+            let router = self.start_router(&network, &config, offloads, options)?;
+            let host = Host { iperf3, ..self.host(router.setup(), offloads) };
             let seen =
                 trial.run(router, &Surroundings { samples, interrupted: &self.interrupted, progress })?;
             Ok(Observation { host, ..seen })

@@ -54,7 +54,7 @@ pub(super) fn pacing_bytes_per_s(scenario: &Scenario, flow: &Flow) -> Option<u64
 }
 
 pub(super) fn build(scenario: &Scenario, config: &RouterConfig) -> io::Result<Dumbbell> {
-    let network = Dumbbell::for_experiments(config)?;
+    let network = Dumbbell::for_experiments(config, scenario.uses_offloads())?;
     if scenario.links.is_some() {
         chain::build(&network, scenario, Dumbbell::mtu_for(config))?;
     }

@@ -15,6 +15,7 @@ use super::clock::{Clock, PATIENCE};
 use super::network::{endpoints, pacing_bytes_per_s};
 use super::plants::Plants;
 use super::probe::Prober;
+use super::strain::{self, Usage};
 use super::transfers::TransferFlow;
 use super::udp::UdpFlow;
 use crate::linux::net::Dumbbell;
@@ -104,6 +105,7 @@ impl<'a> Trial<'a> {
             received: &received,
             seen,
             sampled: (Duration::ZERO, vec![0; flows.len()]),
+            saturated: None,
         };
         let mut stopped = thread::scope(|scope| {
             let running = clock.end_on_drop();
@@ -133,7 +135,7 @@ impl<'a> Trial<'a> {
         stopped.failure.take().map_or(Ok(()), Err)?;
 
         timeline.take_samples(&around.samples);
-        let Timeline { mut bulk, mut seen, .. } = timeline;
+        let Timeline { mut bulk, mut seen, saturated, .. } = timeline;
         (0..flows.len()).try_for_each(|index| bulk.stop(index))?;
         bulk.conclude(&mut seen);
         let mut statistics = match scenario.links {
@@ -144,6 +146,9 @@ impl<'a> Trial<'a> {
         statistics.iter_mut().for_each(|link| {
             link.unintended_loss += link.bypassed.take().map_or(0, |bypassed| bypassed.total())
         });
+        let could_offload = scenario.links.is_none() && !scenario.uses_offloads();
+        seen.faults
+            .extend(saturated.and_then(|saturated| strain::shortfall(&statistics, saturated, could_offload)));
         seen.set_links(scenario, statistics);
         Ok(seen)
     }
@@ -190,6 +195,8 @@ struct Timeline<'a> {
     seen: Observation,
     /// The time of the last flow sample, and `received` then.
     sampled: (Duration, Vec<u64>),
+    /// The part of the machine that had no time to spare after the warm-up, and its load.
+    saturated: Option<(&'static str, f64)>,
 }
 
 impl Timeline<'_> {
@@ -211,6 +218,7 @@ impl Timeline<'_> {
 
     fn play(&mut self, router: &Router, around: &Surroundings) -> Result<(), LabError> {
         let mut at_warmup = Vec::new();
+        let mut usage = Usage::of(router);
         for moment in self.events().chunk_by(|a, b| a.0 == b.0) {
             let time = moment[0].0;
             loop {
@@ -237,12 +245,14 @@ impl Timeline<'_> {
                     Event::EndWarmup => {
                         router.restart_statistics();
                         at_warmup = self.totals();
+                        usage = Usage::of(router);
                     }
                     Event::Stop(index) => self.bulk.stop(index)?,
                     Event::Start(index) => self.bulk.start(index),
                 }
             }
         }
+        self.saturated = Usage::of(router).saturated_since(&usage);
         self.seen.received_bytes =
             self.totals().into_iter().zip(at_warmup).map(|(total, before)| total - before).collect();
         Ok(())

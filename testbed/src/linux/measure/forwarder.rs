@@ -7,10 +7,10 @@ use narrows_aqm::LinkConfig;
 use narrows_router::{Cores, Options, Poll, Router, RouterConfig};
 use nix::sys::signal::Signal;
 use serde::Serialize;
-use tempfile::TempDir;
 
 use super::BenchError;
-use crate::linux::net::{Namespace, Process};
+use super::testpmd::Testpmd;
+use crate::linux::net::Namespace;
 
 const BRIDGE: &str = "bench-bridge";
 
@@ -21,7 +21,7 @@ const BRIDGE: &str = "bench-bridge";
 pub enum Forwarder {
     /// This router.
     Narrows,
-    /// `dpdk-testpmd` on AF_XDP. It does not shape.
+    /// `dpdk-testpmd`, on AF_XDP or vhost-user. It does not shape.
     Testpmd,
     /// The kernel's bridge, with HTB.
     Htb,
@@ -47,7 +47,7 @@ pub struct Running(State);
 #[derive(Debug)]
 enum State {
     Router(#[allow(dead_code, reason = "held for its drop")] Box<Router>),
-    Child(Process, #[allow(dead_code, reason = "likewise")] TempDir),
+    Testpmd(Testpmd),
     /// The bridge is deleted when the pipe closes.
     Bridge(Namespace, #[allow(dead_code, reason = "likewise")] Option<ChildStdin>),
 }
@@ -81,21 +81,13 @@ impl Forwarder {
     }
 
     fn start_testpmd(self, Site { namespace, ports, cores }: Site) -> Result<Running, BenchError> {
-        let (folder, mut command) = (tempfile::tempdir()?, namespace.command("dpdk-testpmd"));
-        let lcores = format!("0@{},1@{}", cores.others()[0], cores.workers()[0]);
-        command.env("RUNTIME_DIRECTORY", folder.path());
-        command.args(["--no-huge", "-m", "1024", "--no-pci", "--no-telemetry", "--lcores", &lcores]);
-        for (number, port) in ports.iter().enumerate() {
-            command.args(["--vdev", &format!("net_af_xdp{number},iface={port}")]);
-        }
-        command.args(["--", "--total-num-mbufs=32768", "--forward-mode=io"]);
-        // It runs until its input closes.
-        match Process::spawn(command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null())) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                Err(BenchError::Missing(self, "dpdk-testpmd is not installed".to_owned()))
-            }
-            started => Ok(Running(State::Child(started?, folder))),
-        }
+        let devices = [0, 1].map(|number| format!("net_af_xdp{number},iface={}", ports[number]));
+        Ok(Running(State::Testpmd(Testpmd::start(
+            namespace,
+            [cores.others()[0], cores.workers()[0]],
+            devices,
+            &[],
+        )?)))
     }
 
     fn start_bridge(
@@ -149,8 +141,8 @@ impl Running {
     pub fn set_paused(&mut self, is_paused: bool) -> io::Result<()> {
         match &mut self.0 {
             State::Router(_) => Err(io::ErrorKind::Unsupported.into()),
-            State::Child(process, _) => {
-                process.signal(if is_paused { Signal::SIGSTOP } else { Signal::SIGCONT })
+            State::Testpmd(testpmd) => {
+                testpmd.process.signal(if is_paused { Signal::SIGSTOP } else { Signal::SIGCONT })
             }
             State::Bridge(namespace, _) => namespace
                 .command("ip")

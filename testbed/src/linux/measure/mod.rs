@@ -2,8 +2,12 @@
 
 mod forwarder;
 mod report;
+mod tcp;
 mod tester;
+mod testpmd;
+mod vhost;
 
+use std::collections::BTreeSet;
 use std::io;
 use std::time::Duration;
 
@@ -13,8 +17,12 @@ use narrows_router::{Cores, Poll, RouterError};
 
 use crate::linux::net::{Dumbbell, Links, Namespace, Privileges};
 pub use forwarder::{Forwarder, Running, Site};
-pub use report::{Delay, Latency, Limit, Missing, Report, Shaper, Throughput};
+pub use report::{Delay, Latency, Limit, Missing, Report, Shaper, Tcp, Throughput, VhostUser};
 pub use tester::{Load, Tester, Trial};
+use vhost::vhost_packets_per_s;
+// For the project's own benchmarks.
+#[doc(hidden)]
+pub use {tcp::tcp_mbit_s, vhost::VhostLoop};
 
 /// Above any rate that one core reaches, so that every frame passes the shaper and the AQM, and none waits.
 const WIDE_OPEN: &str = "{ rate: 100gbit, buffer: 4000p, aqm: vrc }";
@@ -131,7 +139,29 @@ fn measure(settings: &Settings, progress: &dyn Fn(&str)) -> Result<Report, Bench
         progress(&format!("narrows: a delay of {delay_ms} ms"));
         bench.delay(delay_ms)?;
     }
+    if settings.interfaces.is_none() {
+        let with_peer = |peer| [Forwarder::Narrows].into_iter().chain(has_peers.then_some(peer));
+        for forwarder in with_peer(Forwarder::Htb) {
+            progress(&format!("{}: TCP with offloads", forwarder.name()));
+            bench.tcp(forwarder)?;
+        }
+        let sizes = settings.frame_bytes.iter();
+        for &frame_bytes in BTreeSet::from_iter(sizes.clone().min().into_iter().chain(sizes.max())) {
+            for forwarder in with_peer(Forwarder::Testpmd) {
+                progress(&format!("{}: frames of {frame_bytes} B on vhost-user", forwarder.name()));
+                bench.vhost_user(forwarder, frame_bytes)?;
+            }
+        }
+    }
     Ok(bench.report)
+}
+
+fn parse_link(text: &str) -> io::Result<LinkConfig> {
+    Document::parse("link", text).and_then(|link| link.deserialize()).map_err(io::Error::other)
+}
+
+fn wide_open() -> io::Result<LinkConfig> {
+    parse_link(WIDE_OPEN)
 }
 
 impl Bench<'_> {
@@ -140,8 +170,7 @@ impl Bench<'_> {
         if self.report.missing.iter().any(|missing| missing.forwarder == forwarder) {
             return Ok(None);
         }
-        let link: LinkConfig =
-            Document::parse("link", link).and_then(|link| link.deserialize()).map_err(io::Error::other)?;
+        let link = parse_link(link)?;
         let (namespace, ports, tester, network) = match &self.settings.interfaces {
             Some((ports, [from, to])) => {
                 let here = Namespace::current()?;
@@ -241,6 +270,40 @@ impl Bench<'_> {
         let measured_mbit_s = limited_by.is_none().then(|| trial.arrivals_per_s() * mbit_per_packet);
         self.report.shaper.push(Shaper { forwarder, setting_mbit_s, measured_mbit_s, limited_by });
         Ok(())
+    }
+
+    fn tcp(&mut self, forwarder: Forwarder) -> Result<(), BenchError> {
+        match tcp_mbit_s(forwarder, &self.cores, self.settings.poll, self.settings.trial) {
+            Err(BenchError::Missing(_, reason)) => self.skip("TCP", &reason),
+            Err(BenchError::System(error)) if error.kind() == io::ErrorKind::NotFound => {
+                self.skip("TCP", "iperf3 is not installed")
+            }
+            goodput_mbit_s => self.report.tcp.push(Tcp { forwarder, goodput_mbit_s: goodput_mbit_s? }),
+        }
+        Ok(())
+    }
+
+    fn vhost_user(&mut self, forwarder: Forwarder, frame_bytes: usize) -> Result<(), BenchError> {
+        match vhost_packets_per_s(
+            forwarder,
+            frame_bytes,
+            &self.cores,
+            self.settings.poll,
+            self.settings.trial,
+        ) {
+            Err(BenchError::Missing(_, reason)) => {
+                self.skip("vhost-user", &format!("its guest is testpmd, and {reason}"))
+            }
+            pps => self.report.vhost_user.push(VhostUser { forwarder, frame_bytes, pps: pps? }),
+        }
+        Ok(())
+    }
+
+    fn skip(&mut self, measurement: &str, reason: &str) {
+        let text = format!("{measurement} was not measured in full: {reason}");
+        if !self.report.skipped.contains(&text) {
+            self.report.skipped.push(text);
+        }
     }
 
     fn delay(&mut self, setting_ms: f64) -> Result<(), BenchError> {

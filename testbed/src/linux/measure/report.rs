@@ -14,13 +14,27 @@ pub struct Report {
     pub throughput: Vec<Throughput>,
     pub shaper: Vec<Shaper>,
     pub delay: Vec<Delay>,
+    pub tcp: Vec<Tcp>,
+    pub vhost_user: Vec<VhostUser>,
     pub missing: Vec<Missing>,
+    /// What else could not be measured, each with the reason.
+    pub skipped: Vec<String>,
 }
 
 impl Report {
     pub(super) fn new(settings: &Settings) -> Self {
-        let (throughput, shaper, delay, missing) = Default::default();
-        Self { format: 1, trial_s: settings.trial.as_secs_f64(), throughput, shaper, delay, missing }
+        let (throughput, shaper, delay, tcp, vhost_user, missing, skipped) = Default::default();
+        Self {
+            format: 1,
+            trial_s: settings.trial.as_secs_f64(),
+            throughput,
+            shaper,
+            delay,
+            tcp,
+            vhost_user,
+            missing,
+            skipped,
+        }
     }
 }
 
@@ -62,6 +76,22 @@ pub struct Delay {
     pub setting_ms: f64,
     /// The one-way time, less the setting.
     pub excess: Option<Latency>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Tcp {
+    pub forwarder: Forwarder,
+    pub goodput_mbit_s: f64,
+}
+
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct VhostUser {
+    pub forwarder: Forwarder,
+    pub frame_bytes: usize,
+    /// In both directions together.
+    pub pps: f64,
 }
 
 /// A peer that could not be run.

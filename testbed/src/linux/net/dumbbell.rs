@@ -58,8 +58,8 @@ impl Dumbbell {
         right.map_or(0, |(_, link)| link.packet_bytes()).saturating_sub(ETHERNET_HEADER_BYTES) as u32
     }
 
-    /// A network for this router, whose hosts add no limits and no merging of their own.
-    pub(crate) fn for_experiments(config: &RouterConfig) -> io::Result<Self> {
+    /// A network for this router, whose hosts add no limits of their own, and merge segments only with `offloads`.
+    pub(crate) fn for_experiments(config: &RouterConfig, offloads: bool) -> io::Result<Self> {
         let links = || config.ports.0.iter().map(|(_, link)| link);
         let network = Self::new(Self::mtu_for(config))?;
         let rtt_s: f64 = links().map(|link| link.longest_delay().seconds()).sum();
@@ -67,7 +67,8 @@ impl Dumbbell {
         // The kernel charges far more than a packet's bytes, and a sender overshoots in slow start.
         let most_bytes = (8.0 * path_bytes).clamp(32e6, 1e9) as u64;
         for host in [&network.left, &network.right] {
-            Links::of(host)?.make_plain(Self::HOST_INTERFACE)?;
+            let prepare = if offloads { Links::stop_arp } else { Links::make_plain };
+            prepare(&mut Links::of(host)?, Self::HOST_INTERFACE)?;
             host.set_sysctl("ipv4/tcp_wmem", &format!("4096 131072 {most_bytes}"))?;
             host.set_sysctl("ipv4/tcp_rmem", &format!("4096 {most_bytes} {most_bytes}"))?;
             // Otherwise a flow whose SYN the AQM drops goes on without ECN.

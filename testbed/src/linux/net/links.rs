@@ -48,10 +48,18 @@ impl Links {
     /// Makes an interface send single segments and no ARP, which an AQM could drop. Without ARP it
     /// addresses frames to itself, so all such interfaces share one address.
     pub fn make_plain(&mut self, name: &str) -> io::Result<()> {
+        self.stop_arp(name)?;
+        let mut link = named(name);
+        link.attributes.push(LinkAttribute::GsoMaxSegs(1));
+        self.0.request(RouteNetlinkMessage::SetLink(link), 0).map(drop)
+    }
+
+    /// Likewise, but leaves its offloads on.
+    pub(crate) fn stop_arp(&mut self, name: &str) -> io::Result<()> {
         let mut link = named(name);
         link.header.flags = LinkFlags::Noarp;
         link.header.change_mask = LinkFlags::Noarp;
-        link.attributes.extend([LinkAttribute::Address(PLAIN_MAC.into()), LinkAttribute::GsoMaxSegs(1)]);
+        link.attributes.push(LinkAttribute::Address(PLAIN_MAC.into()));
         self.0.request(RouteNetlinkMessage::SetLink(link), 0).map(drop)
     }
 

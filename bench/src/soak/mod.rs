@@ -1,5 +1,8 @@
 //! A long overload with live changes, pauses and link flaps, after which everything must add up.
 
+mod guests;
+mod veths;
+
 use std::path::Path;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -9,19 +12,48 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, ensure};
 use narrows_aqm::Rng;
 use narrows_aqm::algorithm::AqmConfig;
+use narrows_aqm::units::Span;
 use narrows_bench::RouterProcess;
 use narrows_router::Cores;
-use narrows_testbed::measure::{Load, Tester};
-use narrows_testbed::net::{Dumbbell, Links};
 use nix::sys::signal::Signal;
 
 use crate::{print_header, print_row};
 
-const CONFIG: &str = "ports: { left: , right: { rate: 50mbit, delay: 20ms, aqm: vrc } }";
-const FRAME_BYTES: [usize; 7] = [60, 1514, 576, 60, 1514, 200, 1000];
+pub use guests::Guests;
+pub use veths::Veths;
+
+/// The settings of the port `right`, which all traffic leaves by.
+const LINK: &str = "rate: 50mbit, delay: 20ms, aqm: vrc";
 /// Twice the link's highest rate.
-const OFFERED_MBIT_S: f64 = 100.0;
+const OFFERED_BYTES_PER_S: f64 = 100e6 / 8.0;
+const FRAME_BYTES: [usize; 7] = [60, 1514, 576, 60, 1514, 200, 1000];
 const MOST_GROWTH_MB: f64 = 2.0;
+
+/// A generator and a receiver, on some kind of port. They count wire packets.
+pub trait Ends: Sync {
+    fn start_router(&self, narrows: &Path, flags: &[&str]) -> anyhow::Result<RouterProcess>;
+
+    /// Overloads the link, and says how many packets the router's port was given.
+    fn offer(&self, duration: Duration) -> anyhow::Result<u64>;
+
+    /// Takes the egress away for `pause`, in one of two ways.
+    fn flap(&self, way: usize, pause: Duration) -> anyhow::Result<()>;
+
+    fn received(&self) -> anyhow::Result<u64>;
+}
+
+/// Calls `send` at the offered rate for `duration`. It says how many bytes it sent.
+fn pace(duration: Duration, mut send: impl FnMut() -> anyhow::Result<usize>) -> anyhow::Result<()> {
+    let (began, mut bytes) = (Instant::now(), 0);
+    while began.elapsed() < duration {
+        if bytes as f64 > OFFERED_BYTES_PER_S * began.elapsed().as_secs_f64() {
+            sleep(Duration::from_millis(1));
+        } else {
+            bytes += send()?;
+        }
+    }
+    Ok(())
+}
 
 #[derive(Default)]
 struct Mischief {
@@ -32,27 +64,19 @@ struct Mischief {
     resident_mb: [f64; 2],
 }
 
-pub fn run(narrows: &Path, cores: &Cores, duration: Duration) -> anyhow::Result<bool> {
-    let network = Dumbbell::new(1500)?;
-    let mut router = RouterProcess::start(narrows, &network.middle, CONFIG, &["--control", "socket"])?;
-    let (mut tester, is_over) = (Tester::across(&network)?, AtomicBool::new(false));
-    let mean_bytes = FRAME_BYTES.iter().sum::<usize>() as f64 / FRAME_BYTES.len() as f64;
+pub fn run(ends: &dyn Ends, narrows: &Path, cores: &Cores, duration: Span) -> anyhow::Result<bool> {
+    let mut router = ends.start_router(narrows, &["--control", "socket"])?;
+    let (duration, is_over) = (duration.duration(), AtomicBool::new(false));
     let (accepted, mischief) = thread::scope(|scope| {
         let sending = scope.spawn(|| {
             cores.avoid_workers()?;
-            let packets_per_s = Some(OFFERED_MBIT_S * 125e3 / mean_bytes);
             let mut accepted = 0;
             while !is_over.load(Ordering::Relaxed) {
-                let trial = tester.offer(Load {
-                    frame_bytes: &FRAME_BYTES,
-                    packets_per_s,
-                    duration: duration / 10,
-                })?;
-                accepted += trial.offered - trial.refused;
+                accepted += ends.offer((duration / 10).min(Duration::from_secs(5)))?;
             }
             anyhow::Ok(accepted)
         });
-        let mischief = make_mischief(narrows, &network, &mut router, duration);
+        let mischief = make_mischief(narrows, ends, &mut router, duration);
         is_over.store(true, Ordering::Relaxed);
         (sending.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), mischief)
     });
@@ -61,7 +85,7 @@ pub fn run(narrows: &Path, cores: &Cores, duration: Duration) -> anyhow::Result<
     sleep(Duration::from_secs(1));
     // A router that cannot account for every frame exits with 1.
     let link = router.stop()?.summary.ports.remove("right").context("no statistics")?;
-    let received = Links::of(&network.right)?.received_packets(Dumbbell::HOST_INTERFACE)?;
+    let received = ends.received()?;
 
     println!(
         "{changes} changes, {pauses} pauses and {flaps} flaps; forwarding resumed after each, and every frame was accounted for.\n"
@@ -90,13 +114,12 @@ pub fn run(narrows: &Path, cores: &Cores, duration: Duration) -> anyhow::Result<
 
 fn make_mischief(
     narrows: &Path,
-    network: &Dumbbell,
+    ends: &dyn Ends,
     router: &mut RouterProcess,
     duration: Duration,
 ) -> anyhow::Result<Mischief> {
     let (mut rng, mut done, began) = (Rng::new(1), Mischief::default(), Instant::now());
     let mut below = |bound: usize| (rng.next_unit() * bound as f64) as usize;
-    let mut far_links = Links::of(&network.right)?;
     while began.elapsed() < duration {
         let pause = Duration::from_millis(10 + below(300) as u64);
         match below(6) {
@@ -107,13 +130,7 @@ fn make_mischief(
                 done.pauses += 1;
             }
             1 => {
-                let (host, name) =
-                    [(&network.middle, Dumbbell::RIGHT_PORT), (&network.right, Dumbbell::HOST_INTERFACE)]
-                        [below(2)];
-                for state in ["down", "up"] {
-                    ensure!(host.command("ip").args(["link", "set", name, state]).status()?.success());
-                    sleep(pause);
-                }
+                ends.flap(below(2), pause)?;
                 done.flaps += 1;
             }
             _ => {
@@ -133,10 +150,10 @@ fn make_mischief(
                 done.changes += 1;
             }
         }
-        let (before, waiting) = (far_links.received_packets(Dumbbell::HOST_INTERFACE)?, Instant::now());
+        let (before, waiting) = (ends.received()?, Instant::now());
         loop {
             sleep(Duration::from_millis(500));
-            if far_links.received_packets(Dumbbell::HOST_INTERFACE)? > before {
+            if ends.received()? > before {
                 break;
             }
             ensure!(

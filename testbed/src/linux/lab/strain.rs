@@ -1,0 +1,157 @@
+//! Tells when it was the machine, and not the link, that set the rate.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use narrows_router::{Router, Statistics};
+
+/// A core that is this busy has no more to give.
+const SATURATED_SHARE: f64 = 0.95;
+/// Below this a link was not full, whatever its AQM did.
+const FULL_UTILISATION: f64 = 0.9;
+/// Below this it was not full, unless its AQM held it there.
+const FULL_UTILISATION_WITHOUT_SIGNALS: f64 = 0.98;
+/// Fewer than this load no core, so one that is busy then has other work.
+const LEAST_STRAINING_PACKETS_PER_S: f64 = 10_000.0;
+const WATCH_INTERVAL: Duration = Duration::from_secs(1);
+
+/// The time that the router's worker and the other cores have worked so far.
+pub(super) struct Usage {
+    at: Instant,
+    worker: Duration,
+    cores: Vec<Ticks>,
+}
+
+#[derive(Clone, Copy)]
+struct Ticks {
+    idle: u64,
+    all: u64,
+}
+
+impl Usage {
+    pub fn of(router: &Router) -> Self {
+        let table = std::fs::read_to_string("/proc/stat").unwrap_or_default();
+        let cores = router.setup().cores.others().iter().filter_map(|&core| ticks(&table, core)).collect();
+        Self { at: Instant::now(), worker: router.busy_times().into_iter().max().unwrap_or_default(), cores }
+    }
+
+    fn worker_share_since(&self, start: &Self) -> f64 {
+        (self.worker - start.worker).div_duration_f64(self.at - start.at)
+    }
+
+    /// What had no time to spare since `start`, with the share of the time that it worked.
+    pub fn saturated_since(&self, start: &Self) -> Option<(&'static str, f64)> {
+        let share = |(now, before): (&Ticks, &Ticks)| {
+            let all = now.all.saturating_sub(before.all);
+            all.saturating_sub(now.idle.saturating_sub(before.idle)) as f64 / all.max(1) as f64
+        };
+        let busiest = self.cores.iter().zip(&start.cores).map(share).fold(0.0, f64::max);
+        let parts = [("the router", self.worker_share_since(start)), ("a core for the hosts", busiest)];
+        parts.into_iter().find(|&(_, share)| share >= SATURATED_SHARE)
+    }
+}
+
+/// One core's line of `/proc/stat`.
+fn ticks(table: &str, core: usize) -> Option<Ticks> {
+    let line = table.lines().find_map(|line| line.strip_prefix(&format!("cpu{core} ")))?;
+    // Any after these count a guest's time again.
+    let times = Vec::from_iter(line.split_whitespace().take(8).map_while(|word| word.parse::<u64>().ok()));
+    let &[_, _, _, idle, waiting, ..] = times.as_slice() else { return None };
+    Some(Ticks { idle: idle + waiting, all: times.iter().sum() })
+}
+
+/// Why a run is invalid, if its fullest link fell short while `part` of the machine was saturated.
+pub(super) fn shortfall(
+    links: &[Statistics],
+    (part, share): (&str, f64),
+    could_offload: bool,
+) -> Option<String> {
+    let shaped = links.iter().filter_map(|link| Some((link, link.utilisation?)));
+    let (link, utilisation) = shaped.max_by(|a, b| a.1.total_cmp(&b.1))?;
+    let has_signalled = link.marked + link.dropped.aqm + link.dropped.overflow > 0;
+    let full = if has_signalled { FULL_UTILISATION } else { FULL_UTILISATION_WITHOUT_SIGNALS };
+    let is_straining = link.sent as f64 >= LEAST_STRAINING_PACKETS_PER_S * link.duration_s;
+    (is_straining && utilisation < full).then(|| {
+        format!(
+            "this machine could not carry the link's {:.0} Mbit/s: it carried {:.0}, with {part} busy for {:.0}% of \
+             the time; set a lower rate{}",
+            link.throughput_mbit_s / utilisation,
+            link.throughput_mbit_s,
+            100.0 * share.min(1.0),
+            if could_offload { ", or `offloads: true`" } else { "" }
+        )
+    })
+}
+
+/// Follows a router whose traffic comes and goes. The hosts' cores are left out, because their programs are the user's.
+pub(crate) struct RouterWatch {
+    usage: Usage,
+    /// By port.
+    carried_bytes: BTreeMap<String, u64>,
+    /// The most that a link carried in a second when the router was saturated, and no link was full.
+    pub limit_mbit_s: Option<f64>,
+}
+
+impl RouterWatch {
+    pub fn new(router: &Router) -> Self {
+        Self { usage: Usage::of(router), carried_bytes: BTreeMap::new(), limit_mbit_s: None }
+    }
+
+    /// Call it often.
+    pub fn look(&mut self, router: &Router) {
+        if self.usage.at.elapsed() < WATCH_INTERVAL {
+            return;
+        }
+        let Ok(status) = router.remote().status() else { return };
+        let before = std::mem::replace(&mut self.usage, Usage::of(router));
+        let (mut most_mbit_s, mut is_any_full) = (0.0, false);
+        for (name, port) in status.ports {
+            let bytes = port.totals.carried_bytes;
+            let new_bytes = bytes - self.carried_bytes.insert(name, bytes).unwrap_or(0);
+            let mbit_s = new_bytes as f64 * 8e-6 / (self.usage.at - before.at).as_secs_f64();
+            most_mbit_s = mbit_s.max(most_mbit_s);
+            is_any_full |= port.now.rate_mbit_s.is_some_and(|rate| mbit_s >= FULL_UTILISATION * rate);
+        }
+        if !is_any_full && self.usage.worker_share_since(&before) >= SATURATED_SHARE {
+            self.limit_mbit_s = Some(most_mbit_s.max(self.limit_mbit_s.unwrap_or(0.0)));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_core_is_saturated_when_it_is_hardly_idle() {
+        let usage = |second: u64, worker_ms, line: &str| {
+            let table = format!("cpu 9 9 9 9 9 9 9 9\ncpu1 {line}\ncpu10 0 0 0 7 0 0 0 0\n");
+            let at = Instant::now() + Duration::from_secs(second);
+            Usage { at, worker: Duration::from_millis(worker_ms), cores: vec![ticks(&table, 1).unwrap()] }
+        };
+        let start = usage(0, 0, "0 0 0 50 0 0 0 0 0 0");
+        let part = |end: Usage| end.saturated_since(&start).map(|(part, _)| part);
+        assert_eq!(part(usage(100, 99_000, "10 0 0 140 0 0 0 0 0 0")), Some("the router"));
+        assert_eq!(part(usage(100, 50_000, "10 0 60 51 1 0 28 0 0 0")), Some("a core for the hosts"));
+        assert_eq!(part(usage(100, 50_000, "10 0 60 55 5 0 20 0 999 0")), None);
+    }
+
+    #[test]
+    fn only_a_fast_link_that_fell_short_blames_the_machine() {
+        let verdict = |utilisation: f64, rate_mbit_s: f64, marked| {
+            let mut link = Statistics::default();
+            link.duration_s = 10.0;
+            link.utilisation = Some(utilisation);
+            link.throughput_mbit_s = utilisation * rate_mbit_s;
+            link.sent = (link.throughput_mbit_s * 1e7 / 12_000.0) as u64;
+            link.marked = marked;
+            shortfall(&[link, Statistics::default()], ("the router", 0.99), false)
+        };
+        assert!(verdict(0.4, 20_000.0, 5).unwrap().contains("link's 20000 Mbit/s: it carried 8000,"));
+        assert!(verdict(0.95, 8000.0, 0).is_some());
+        assert_eq!(
+            [verdict(0.95, 8000.0, 5), verdict(1.0, 8000.0, 0), verdict(0.4, 100.0, 0)],
+            [None, None, None]
+        );
+    }
+}
