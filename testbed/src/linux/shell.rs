@@ -81,8 +81,8 @@ impl Shell {
             return Err(LabError::NotPermitted(io::Error::new(io::ErrorKind::PermissionDenied, message)));
         }
         let mut config = self.config.clone();
-        let _claim = CoreClaim::for_router(&mut config)?;
-        let network = Dumbbell::for_experiments(&config, self.uses_offloads())?;
+        let claim = CoreClaim::for_router(&mut config)?;
+        let network = Dumbbell::for_experiments(&config, &claim.cores, self.uses_offloads())?;
         for host in [&network.left, &network.right] {
             host.set_sysctl("ipv4/tcp_ecn", if self.ecn { "1" } else { "2" })?;
             // So that the user can ping and serve on any port, without privileges.
@@ -109,6 +109,7 @@ impl Shell {
         network.right.kill_processes()?;
         let stopped = router.stop();
         stopped.failure.map_or(Ok(()), Err)?;
+        network.abandon_connections()?;
         Ok(Exit {
             status: status.code().unwrap_or(128 + status.signal().unwrap_or(0)) as u8,
             summary: stopped.summary,

@@ -12,6 +12,7 @@ const MOST_SEGMENTS: usize = 64;
 const MOST_OPEN_RUNS: usize = 16;
 /// Shorter frames are mostly acknowledgments.
 const LEAST_DATA_FRAME_BYTES: u32 = 256;
+const CACHE_LINE_BYTES: usize = 64;
 
 /// A quick look at whether a frame may be worth merging.
 #[inline(always)]
@@ -96,6 +97,10 @@ impl Merger {
     /// Says how many packets there are.
     #[inline(never)]
     fn gather(&mut self, frames: &[Frame], far_end: &Mergeable) -> usize {
+        // After a long queue the headers are out of the cache. Touched in one short loop, their misses overlap.
+        let ends =
+            frames.iter().flat_map(|frame| [frame.bytes().first(), frame.bytes().get(CACHE_LINE_BYTES)]);
+        std::hint::black_box(ends.flatten().fold(0, |all, byte| all ^ byte));
         let most_segments = far_end.most_segments.min(MOST_SEGMENTS);
         // Each with its packet's number.
         let mut open = ArrayVec::<(Run, usize), MOST_OPEN_RUNS>::new();

@@ -8,7 +8,7 @@ use virtio_bindings::virtio_net::VIRTIO_NET_F_CSUM;
 
 use super::fault::Fault;
 use super::handover::{HEADER_BYTES, Handover, MOST_QUEUE_PAIRS, Rings};
-use super::ring::{Buffers, RingBatch, Wanted};
+use super::ring::{Buffers, Chain, RingBatch, Wanted};
 use super::span::{Cursor, Span};
 use crate::datapath::frames::{Frame, Pool};
 use crate::datapath::offloads::{Arrival, LONGEST_PACKET_BYTES, Unpacker};
@@ -77,24 +77,43 @@ impl Reader {
         ring.prefetch(count, wanted);
         let mut buffers = Buffers::new();
         for _ in 0..count {
-            buffers.clear();
-            let Some(chain) = ring.next_chain(false, &mut buffers)? else { break };
-            let mut header = VirtioHeader::default();
-            if let Some(mut cursor) = Cursor::new(&buffers).filter(|_| self.reads_headers) {
-                cursor.read(&mut header.0);
+            if let Some((chain, buffer)) = ring.next_single(false) {
+                self.read_packet(&[buffer], chain, batch, pool)?;
+                ring.complete(chain, 0);
+            } else {
+                buffers.clear();
+                let Some(chain) = ring.next_chain(false, &mut buffers)? else { break };
+                self.read_packet(&buffers, chain, batch, pool)?;
+                ring.complete(chain, 0);
             }
-            let len_bytes = chain.len_bytes.wrapping_sub(HEADER_BYTES);
-            if len_bytes > LONGEST_PACKET_BYTES {
-                return Err(Fault::FalseLength);
-            }
-            let mut packet = GuestPacket { buffers: &buffers, len_bytes };
-            self.lost += self.unpacker.unpack(header, &mut packet, batch, pool).err().unwrap_or(0);
-            ring.complete(chain, 0);
             if batch.len() >= most {
                 break;
             }
         }
         ring.publish();
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn read_packet<'arena>(
+        &mut self,
+        buffers: &[Span],
+        chain: Chain,
+        batch: &mut Vec<Frame<'arena>>,
+        pool: &mut Pool<'arena>,
+    ) -> Result<(), Fault> {
+        let len_bytes = chain.len_bytes.wrapping_sub(HEADER_BYTES);
+        if len_bytes > LONGEST_PACKET_BYTES {
+            return Err(Fault::FalseLength);
+        }
+        let mut header = VirtioHeader::default();
+        if let Some(mut cursor) = Cursor::new(buffers).filter(|_| self.reads_headers) {
+            cursor.read(&mut header.0);
+        }
+        if let Err(lost) = self.unpacker.unpack(header, &mut GuestPacket { buffers, len_bytes }, batch, pool)
+        {
+            self.lost += lost;
+        }
         Ok(())
     }
 }

@@ -218,6 +218,19 @@ impl<'memory> RingBatch<'_, 'memory> {
         }
     }
 
+    /// The commonest case: the next chain is known to be offered, and is one sound buffer.
+    #[inline(always)]
+    pub fn next_single(&self, for_writing: bool) -> Option<(Chain, Span<'memory>)> {
+        if self.next() == self.ring.known_end {
+            return None;
+        }
+        let head = self.head(self.next());
+        let Descriptor { address, len_bytes, flags, .. } = Descriptor::read(self.descriptors, head).ok()?;
+        let buffer = self.memory.at(address)?.take(len_bytes);
+        let is_plain = flags & (NEXT | WRITE | INDIRECT) == direction(for_writing);
+        (is_plain && buffer.len() == len_bytes).then_some((Chain { head, len_bytes }, buffer))
+    }
+
     /// Adds the buffers of the next chain, if there is one.
     #[inline(always)]
     pub fn next_chain(
@@ -235,19 +248,11 @@ impl<'memory> RingBatch<'_, 'memory> {
         }
         let head = self.head(self.next());
         let first = Descriptor::read(self.descriptors, head)?;
-        let direction = if for_writing { WRITE } else { 0 };
-        let whole = self.memory.at(first.address).filter(|buffer| buffer.len() >= first.len_bytes);
-        let len_bytes = match whole.filter(|_| first.flags & (NEXT | WRITE | INDIRECT) == direction) {
-            Some(buffer) => {
-                buffers.try_push(buffer.take(first.len_bytes)).map_err(|_| Fault::EndlessChain)?;
-                first.len_bytes
-            }
-            None => walk(self.memory, self.descriptors, first, direction, buffers)?,
-        };
+        let len_bytes = walk(self.memory, self.descriptors, first, direction(for_writing), buffers)?;
         Ok(Some(Chain { head, len_bytes }))
     }
 
-    /// Gives back the chain that [`next_chain`](Self::next_chain) last gave.
+    /// Gives back the next chain.
     #[inline(always)]
     pub fn complete(&mut self, chain: Chain, written_bytes: usize) {
         let entry = u64::from(chain.head) | (written_bytes as u64) << 32;
@@ -278,6 +283,11 @@ impl<'memory> RingBatch<'_, 'memory> {
     fn head(&self, index: u16) -> u16 {
         u16::from_le(self.available.load(ENTRIES + (usize::from(index) & self.mask) * AVAILABLE_ENTRY_BYTES))
     }
+}
+
+#[inline(always)]
+fn direction(for_writing: bool) -> u32 {
+    if for_writing { WRITE } else { 0 }
 }
 
 /// Follows any chain, and gives its length. Every step adds a buffer, so a loop ends when `buffers` is full.

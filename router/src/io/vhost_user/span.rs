@@ -1,6 +1,7 @@
 //! Bytes of a guest's memory. The guest may change them at any time, so they are copied, and never borrowed.
 
 use std::marker::PhantomData;
+use std::ptr::copy_nonoverlapping;
 use std::sync::atomic::AtomicU16;
 
 use vm_memory::MmapRegion;
@@ -55,7 +56,7 @@ impl<'memory> Span<'memory> {
     pub fn read(self, to: &mut [u8]) -> usize {
         let bytes = self.len.min(to.len());
         // SAFETY: both have this many bytes. The mapping outlives the span, and is not the router's own memory.
-        unsafe { self.start.copy_to_nonoverlapping(to.as_mut_ptr(), bytes) };
+        unsafe { copy(self.start, to.as_mut_ptr(), bytes) };
         bytes
     }
 
@@ -64,7 +65,7 @@ impl<'memory> Span<'memory> {
     pub fn write(self, from: &[u8]) -> usize {
         let bytes = self.len.min(from.len());
         // SAFETY: as above.
-        unsafe { self.start.copy_from_nonoverlapping(from.as_ptr(), bytes) };
+        unsafe { copy(from.as_ptr(), self.start, bytes) };
         bytes
     }
 
@@ -112,6 +113,23 @@ impl<'memory> Span<'memory> {
     fn place<T>(self, offset: usize) -> *mut T {
         assert!(offset < self.len && size_of::<T>() <= self.len - offset);
         self.start.wrapping_add(offset).cast()
+    }
+}
+
+/// # Safety
+/// As for [`copy_nonoverlapping`].
+#[inline(always)]
+unsafe fn copy(from: *const u8, to: *mut u8, bytes: usize) {
+    // The shortest frames need no call: they are two parts of a fixed length, which overlap.
+    const PART_BYTES: usize = 48;
+    // SAFETY: each part lies within the caller's bytes.
+    unsafe {
+        if (PART_BYTES..=2 * PART_BYTES).contains(&bytes) {
+            copy_nonoverlapping(from.add(bytes - PART_BYTES), to.add(bytes - PART_BYTES), PART_BYTES);
+            copy_nonoverlapping(from, to, PART_BYTES);
+        } else {
+            copy_nonoverlapping(from, to, bytes);
+        }
     }
 }
 

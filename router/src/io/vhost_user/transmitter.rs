@@ -15,7 +15,7 @@ use virtio_bindings::virtio_net::{
 use super::fault::Fault;
 use super::handover::{HEADER_BYTES, Handover, MOST_QUEUE_PAIRS, Rings};
 use super::ring::{Buffers, RingBatch, Wanted};
-use super::span::Cursor;
+use super::span::{Cursor, Span};
 use crate::datapath::frames::{Frame, Loans, Pool};
 use crate::datapath::offloads::Merger;
 use crate::datapath::packet::{Mergeable, VirtioHeader, flow_key};
@@ -222,10 +222,20 @@ fn write_ring(
     }
     let mut count = 0;
     for frame in frames.iter().map(Frame::bytes) {
-        match reserve(ring, may_span_chains, frame.len(), &mut buffers)? {
-            Room::Chains(chains) => fill(&buffers, VirtioHeader::default(), chains, std::iter::once(frame)),
-            Room::TooSmall => written.too_long += 1,
-            Room::NotYet => break,
+        let needed_bytes = HEADER_BYTES + frame.len();
+        if let Some((chain, buffer)) =
+            ring.next_single(true).filter(|(_, buffer)| buffer.len() >= needed_bytes)
+        {
+            fill(&[buffer], VirtioHeader::default(), 1, std::iter::once(frame));
+            ring.complete(chain, needed_bytes);
+        } else {
+            match reserve(ring, may_span_chains, frame.len(), &mut buffers)? {
+                Room::Chains(chains) => {
+                    fill(&buffers, VirtioHeader::default(), chains, std::iter::once(frame))
+                }
+                Room::TooSmall => written.too_long += 1,
+                Room::NotYet => break,
+            }
         }
         count += 1;
     }
@@ -240,7 +250,7 @@ enum Room {
 }
 
 /// Takes chains for a packet, and makes `buffers` theirs.
-#[inline(always)]
+#[inline(never)]
 fn reserve<'memory>(
     ring: &mut RingBatch<'_, 'memory>,
     may_span_chains: bool,
@@ -270,12 +280,7 @@ fn reserve<'memory>(
 }
 
 #[inline(always)]
-fn fill<'a>(
-    buffers: &Buffers,
-    description: VirtioHeader,
-    chains: u16,
-    parts: impl Iterator<Item = &'a [u8]>,
-) {
+fn fill<'a>(buffers: &[Span], description: VirtioHeader, chains: u16, parts: impl Iterator<Item = &'a [u8]>) {
     let Some(mut cursor) = Cursor::new(buffers) else { return };
     // As whole words, because reading bytes back as one would wait for every store before it.
     let [start @ .., offset_low, offset_high] = description.0;

@@ -50,6 +50,7 @@ impl<'a> BulkFlows<'a> {
                 endpoints(network, index, flow),
                 name,
                 pacing_bytes_per_s(scenario, flow),
+                scenario.uses_offloads(),
             )?;
             members.push(Member { index, flow, iperf, is_stopped: false, failure: None, sender: None });
         }

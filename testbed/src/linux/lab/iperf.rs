@@ -67,6 +67,7 @@ impl IperfFlow {
         [sender, receiver]: [Endpoint; 2],
         congestion_control: &str,
         pacing_bytes_per_s: Option<u64>,
+        offloads: bool,
     ) -> io::Result<Self> {
         let sender_ip = sender.address.ip().to_string();
         let receiver_ip = receiver.address.ip().to_string();
@@ -78,6 +79,8 @@ impl IperfFlow {
         client.args(["--bind", &sender_ip, "--cport", &sender.address.port().to_string()]);
         client.args(["--congestion", congestion_control, "--time", "0"]);
         client.args(pacing_bytes_per_s.map(|rate| format!("--fq-rate={}", 8 * rate)));
+        // At these rates, copying the data in would take much of the hosts' time.
+        client.args(offloads.then_some("--zerocopy"));
         Ok(Self {
             server: End::spawn(&mut server, receiver.address.port())?,
             client: End::spawn(&mut client, receiver.address.port())?,

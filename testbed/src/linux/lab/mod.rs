@@ -211,7 +211,7 @@ impl Engine for Lab {
         let mut config = topology::router_config(scenario, &flows, seed);
         let offloads = scenario.uses_offloads();
         let claim = CoreClaim::for_router(&mut config)?;
-        let network = network::build(scenario, &config)?;
+        let network = network::build(scenario, &config, &claim.cores)?;
         let run = || {
             claim.cores.avoid_workers()?;
             let trial = Trial::prepare(&network, scenario, &flows)?;
@@ -222,6 +222,7 @@ impl Engine for Lab {
             let host = Host { iperf3, ..self.host(router.setup(), offloads) };
             let seen =
                 trial.run(router, &Surroundings { samples, interrupted: &self.interrupted, progress })?;
+            network.abandon_connections()?;
             Ok(Observation { host, ..seen })
         };
         // On a thread of its own, whose choice of cores its processes inherit.

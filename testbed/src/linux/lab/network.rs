@@ -6,7 +6,7 @@ use std::io;
 use std::net::SocketAddrV4;
 use std::ops::RangeInclusive;
 
-use narrows_router::RouterConfig;
+use narrows_router::{Cores, RouterConfig};
 
 use super::chain;
 use crate::linux::net::{Dumbbell, Links, Namespace, TcpSettings};
@@ -53,8 +53,8 @@ pub(super) fn pacing_bytes_per_s(scenario: &Scenario, flow: &Flow) -> Option<u64
     Some(((rate.bytes_per_s() * payload_share) as u64).clamp(1, MOST_PACING_BYTES_PER_S))
 }
 
-pub(super) fn build(scenario: &Scenario, config: &RouterConfig) -> io::Result<Dumbbell> {
-    let network = Dumbbell::for_experiments(config, scenario.uses_offloads())?;
+pub(super) fn build(scenario: &Scenario, config: &RouterConfig, cores: &Cores) -> io::Result<Dumbbell> {
+    let network = Dumbbell::for_experiments(config, cores, scenario.uses_offloads())?;
     if scenario.links.is_some() {
         chain::build(&network, scenario, Dumbbell::mtu_for(config))?;
     }

@@ -10,7 +10,7 @@ use serde::Serialize;
 
 use super::BenchError;
 use super::testpmd::Testpmd;
-use crate::linux::net::Namespace;
+use crate::linux::net::{Namespace, core_mask};
 
 const BRIDGE: &str = "bench-bridge";
 
@@ -106,8 +106,7 @@ impl Forwarder {
             _ => format!("tbf {rate} {burst} limit 1000000000"),
         };
         // Receive packet steering moves the bridge's work off the sender's core. Only a fresh sysfs shows these ports.
-        let core = cores.workers()[0];
-        let mask = format!("{:x}{}", 1u32 << (core % 32), ",00000000".repeat(core / 32));
+        let mask = core_mask(&cores.workers()[..1]);
         let script = format!(
             "mount -t sysfs sysfs /sys; ip link add {BRIDGE} up type bridge mcast_snooping 0
              for port; do

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 
 use narrows_aqm::LinkConfig;
 use narrows_aqm::units::QueueLength;
-use narrows_router::RouterConfig;
+use narrows_router::{Cores, RouterConfig};
 
 use super::{Links, Namespace};
 
@@ -35,7 +35,11 @@ impl Dumbbell {
 
     /// Builds the network, with IPv6 off and every offload as the kernel sets it.
     pub fn new(mtu: u32) -> io::Result<Self> {
-        let (left, middle, right) = (Namespace::new()?, Namespace::new()?, Namespace::new()?);
+        Self::between([Namespace::new()?, Namespace::new()?], mtu)
+    }
+
+    fn between([left, right]: [Namespace; 2], mtu: u32) -> io::Result<Self> {
+        let middle = Namespace::new()?;
         middle.silence()?;
         let mut ports = Links::of(&middle)?;
         for (host, port, address) in
@@ -59,9 +63,14 @@ impl Dumbbell {
     }
 
     /// A network for this router, whose hosts add no limits of their own, and merge segments only with `offloads`.
-    pub(crate) fn for_experiments(config: &RouterConfig, offloads: bool) -> io::Result<Self> {
+    pub(crate) fn for_experiments(config: &RouterConfig, cores: &Cores, offloads: bool) -> io::Result<Self> {
         let links = || config.ports.0.iter().map(|(_, link)| link);
-        let network = Self::new(Self::mtu_for(config))?;
+        let hosts = [Namespace::new()?, Namespace::new()?];
+        for host in hosts.iter().filter(|_| offloads) {
+            // A host would otherwise receive inside the router's call to send. Before Linux 6.3 it still does.
+            let _ = host.set_sysctl("core/rps_default_mask", &core_mask(cores.others()));
+        }
+        let network = Self::between(hosts, Self::mtu_for(config))?;
         let rtt_s: f64 = links().map(|link| link.longest_delay().seconds()).sum();
         let path_bytes: f64 = links().map(|link| held_bytes(link, rtt_s)).sum();
         // The kernel charges far more than a packet's bytes, and a sender overshoots in slow start.
@@ -76,13 +85,38 @@ impl Dumbbell {
         }
         Ok(network)
     }
+
+    /// For when the router has stopped. Closed connections would keep their unsent data for minutes, and at gigabits
+    /// a few runs' worth makes the kernel ration every socket's buffer.
+    pub(crate) fn abandon_connections(&self) -> io::Result<()> {
+        [&self.left, &self.right]
+            .into_iter()
+            .try_for_each(|host| host.set_sysctl("ipv4/tcp_orphan_retries", "1"))
+    }
 }
 
 const ETHERNET_HEADER_BYTES: u64 = 14;
+
+/// A set of cores as the kernel reads it: words of 32 bits, the highest first.
+pub(crate) fn core_mask(cores: &[usize]) -> String {
+    let word = |number| {
+        cores.iter().filter(|&core| core / 32 == number).fold(0u32, |bits, core| bits | 1 << (core % 32))
+    };
+    let highest = cores.iter().max().map_or(0, |core| core / 32);
+    Vec::from_iter((0..=highest).rev().map(|number| format!("{:x}", word(number)))).join(",")
+}
 
 /// What fills a link's buffer, and the round trip at its highest rate.
 fn held_bytes(link: &LinkConfig, rtt_s: f64) -> f64 {
     let (bytes_per_s, packet_bytes) = (link.peak_bytes_per_s().unwrap_or(0.0), link.packet_bytes() as f64);
     let buffer = link.effective().ok().and_then(|link| link.buffer).unwrap_or(QueueLength::Packets(0.0));
     bytes_per_s * rtt_s + buffer.packets(bytes_per_s / packet_bytes, packet_bytes) * packet_bytes
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_mask_has_a_word_for_each_32_cores() {
+        assert_eq!([&[0, 1, 4][..], &[31, 65]].map(super::core_mask), ["13", "2,0,80000000"]);
+    }
 }

@@ -13,6 +13,7 @@ mod routes;
 use narrows_aqm::Ecn;
 
 pub use dumbbell::Dumbbell;
+pub(crate) use dumbbell::core_mask;
 pub use links::Links;
 pub use namespace::{Namespace, Process};
 pub(crate) use options::MaxPacingRate;
