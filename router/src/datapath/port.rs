@@ -111,5 +111,8 @@ pub(crate) trait Transmitter<'arena>: Send {
         0
     }
 
+    /// Before it is closed: frees the frames that it never gave to the kernel.
+    fn free_waiting(&mut self, _pool: &mut Pool<'arena>) {}
+
     fn close(self: Box<Self>) -> Option<Loans<'arena>>;
 }

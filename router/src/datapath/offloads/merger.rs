@@ -3,7 +3,7 @@
 use arrayvec::ArrayVec;
 use narrows_formats::budget::BATCH;
 
-use crate::datapath::frames::Frame;
+use crate::datapath::frames::{Frame, Pool};
 use crate::datapath::packet::{Mergeable, Run, Segment, VirtioHeader, is_tcp};
 
 /// As many as Linux takes in merged UDP.
@@ -18,6 +18,18 @@ const CACHE_LINE_BYTES: usize = 64;
 #[inline(always)]
 pub(crate) fn may_merge(frame: &Frame) -> bool {
     frame.metadata().is_unfinished() || (frame.len_bytes() >= LEAST_DATA_FRAME_BYTES && is_tcp(frame.bytes()))
+}
+
+/// Frees the frames that have a bit in `places`. The rest keep their order.
+#[inline(always)]
+pub(crate) fn free_places<'arena>(frames: &mut Vec<Frame<'arena>>, places: u128, pool: &mut Pool<'arena>) {
+    let count = places.count_ones() as usize;
+    if count == frames.len() {
+        return pool.put_batch(count, frames.drain(..));
+    }
+    let mut numbers = 0..;
+    let is_named = |_: &mut Frame| numbers.next().is_some_and(|place| places >> place & 1 != 0);
+    pool.put_batch(count, frames.extract_if(.., is_named));
 }
 
 /// One packet for a port: a frame, or a run of them.

@@ -7,7 +7,7 @@ mod tests;
 mod unpacker;
 
 use crate::{Driver, RouterConfig};
-pub(crate) use merger::{Merger, Outgoing, may_merge};
+pub(crate) use merger::{Merger, Outgoing, free_places, may_merge};
 pub(crate) use unpacker::{Arrival, LONGEST_PACKET_BYTES, Unpacker};
 
 /// Where the settings let a bridge's port merge.

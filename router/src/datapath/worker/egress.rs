@@ -216,10 +216,14 @@ impl<'arena> Egress<'arena> {
 
     /// Gives up the transmitter, and returns the job of closing it, which may take a while. What it had
     /// not sent is lost.
-    pub fn disconnect(&mut self) -> impl FnOnce() -> Option<Loans<'arena>> + Send + use<'arena> {
-        let transmitter = self.transmitter.take();
+    pub fn disconnect(
+        &mut self,
+        pool: &mut Pool<'arena>,
+    ) -> impl FnOnce() -> Option<Loans<'arena>> + Send + use<'arena> {
+        let mut transmitter = self.transmitter.take();
         let unsent = transmitter.as_ref().map(|transmitter| transmitter.unsent()).unwrap_or_default();
         self.lost_leaving += unsent.pending + unsent.lost;
+        transmitter.iter_mut().for_each(|transmitter| transmitter.free_waiting(pool));
         || transmitter?.close()
     }
 

@@ -43,7 +43,7 @@ impl<'arena> Worker<'arena> {
 
     /// Returns the job of closing the transmitter.
     pub fn disconnect(&mut self, port: usize) -> impl FnOnce() -> Option<Loans<'arena>> + Send + use<'arena> {
-        owned(&mut self.links, port).egress.disconnect()
+        owned(&mut self.links, port).egress.disconnect(&mut self.pool)
     }
 
     /// Gives a link's totals, and its timings since the last call, for which `blank` is the replacement.

@@ -13,78 +13,105 @@ use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, sendmsg};
 
 use crate::datapath::frames::{Frame, Loans, Pool};
-use crate::datapath::offloads::{Merger, Outgoing};
+use crate::datapath::offloads::{Merger, Outgoing, free_places};
 use crate::datapath::packet::{Mergeable, Protocol, VirtioHeader};
 use crate::datapath::port::Transmitter;
 
 /// After a merged packet is refused, this many batches go without its kind. The device's offloads may be off.
 const BATCHES_AFTER_REFUSAL: u32 = 1024;
 
-pub(super) struct SocketTransmitter {
-    socket: OwnedFd,
+pub(super) struct SocketTransmitter<'arena> {
+    sender: Sender,
     merges: bool,
     merger: Merger,
     mtu: Arc<AtomicU32>,
+    /// Frames that wait for room in the socket's buffer.
+    backlog: Vec<Frame<'arena>>,
+}
+
+struct Sender {
+    socket: OwnedFd,
     /// By [`Protocol`]: the batches until it is merged again.
     pauses: [u32; 2],
+    /// A bit for each frame of the batch that was sent or lost.
+    done: u128,
     lost: u64,
 }
 
-impl SocketTransmitter {
+/// The device, or the host behind it, has not yet finished with what was sent before.
+struct BufferFull;
+
+impl SocketTransmitter<'_> {
     pub fn new(socket: OwnedFd, merges: bool, mtu: Arc<AtomicU32>) -> Self {
-        Self { socket, merges, merger: Merger::new(), mtu, pauses: [0; 2], lost: 0 }
+        let sender = Sender { socket, pauses: [0; 2], done: 0, lost: 0 };
+        Self { sender, merges, merger: Merger::new(), mtu, backlog: Vec::with_capacity(BATCH) }
     }
 
     fn far_end(&self) -> Mergeable {
-        let takes = |protocol: Protocol| [self.merges && self.pauses[protocol as usize] == 0; 2];
+        let takes = |protocol: Protocol| [self.merges && self.sender.pauses[protocol as usize] == 0; 2];
         let mtu = self.mtu.load(Relaxed) as usize;
         Mergeable { tcp: takes(Protocol::Tcp), udp: takes(Protocol::Udp), mtu, most_segments: usize::MAX }
     }
+
+    fn send_backlog(&mut self) -> Result<(), BufferFull> {
+        let far_end = self.far_end();
+        let Self { sender, merger, backlog, .. } = self;
+        sender.pauses = sender.pauses.map(|batches| batches.saturating_sub(1));
+        match merger.plan(backlog, &far_end) {
+            Some(packets) => packets.iter().try_for_each(|packet| sender.send_packet(packet, backlog)),
+            None => (0..backlog.len()).try_for_each(|place| sender.send_single(place, backlog)),
+        }
+    }
 }
 
-/// False if the device did not take it.
-#[inline]
-fn send_parts<'a>(socket: &OwnedFd, header: &'a VirtioHeader, parts: impl Iterator<Item = &'a [u8]>) -> bool {
-    let mut message = ArrayVec::<_, { 1 + Outgoing::MOST_PARTS }>::new();
-    message.push(IoSlice::new(&header.0));
-    message.extend(parts.map(IoSlice::new));
-    sendmsg::<()>(socket.as_raw_fd(), &message, &[], MsgFlags::MSG_DONTWAIT, None).is_ok()
+impl Sender {
+    fn send_packet(&mut self, packet: &Outgoing, frames: &mut [Frame]) -> Result<(), BufferFull> {
+        if let Some(merged) = packet.description.merged() {
+            if self.send_parts(&packet.description, packet.parts(frames))? {
+                self.done |= packet.members;
+                return Ok(());
+            }
+            // Past the qdisc, a packet that is refused is refused whole.
+            self.pauses[merged.protocol as usize] = BATCHES_AFTER_REFUSAL;
+        }
+        packet.places().try_for_each(|place| self.send_single(place, frames))
+    }
+
+    #[inline]
+    fn send_single(&mut self, place: usize, frames: &mut [Frame]) -> Result<(), BufferFull> {
+        frames[place].finish_checksum();
+        let is_sent = self.send_parts(&VirtioHeader::default(), std::iter::once(frames[place].bytes()))?;
+        self.lost += u64::from(!is_sent);
+        self.done |= 1 << place;
+        Ok(())
+    }
+
+    /// False if the device refused it.
+    #[inline]
+    fn send_parts<'a>(
+        &self,
+        header: &'a VirtioHeader,
+        parts: impl Iterator<Item = &'a [u8]>,
+    ) -> Result<bool, BufferFull> {
+        let mut message = ArrayVec::<_, { 1 + Outgoing::MOST_PARTS }>::new();
+        message.push(IoSlice::new(&header.0));
+        message.extend(parts.map(IoSlice::new));
+        match sendmsg::<()>(self.socket.as_raw_fd(), &message, &[], MsgFlags::MSG_DONTWAIT, None) {
+            Err(Errno::EAGAIN) => Err(BufferFull),
+            outcome => Ok(outcome.is_ok()),
+        }
+    }
 }
 
-#[inline]
-fn send_single(socket: &OwnedFd, frame: &mut Frame) -> bool {
-    frame.finish_checksum();
-    send_parts(socket, &VirtioHeader::default(), std::iter::once(frame.bytes()))
-}
-
-impl<'arena> Transmitter<'arena> for SocketTransmitter {
+impl<'arena> Transmitter<'arena> for SocketTransmitter<'arena> {
     fn room(&self) -> usize {
-        BATCH
+        BATCH - self.backlog.len()
     }
 
     fn send(&mut self, frames: &mut Vec<Frame<'arena>>, pool: &mut Pool<'arena>) -> Result<(), Errno> {
-        let far_end = self.far_end();
-        self.pauses = self.pauses.map(|batches| batches.saturating_sub(1));
-        let Some(packets) = self.merger.plan(frames, &far_end) else {
-            for mut frame in frames.drain(..) {
-                self.lost += u64::from(!send_single(&self.socket, &mut frame));
-                pool.put(frame);
-            }
-            return Ok(());
-        };
-        for packet in packets {
-            if let Some(merged) = packet.description.merged() {
-                if send_parts(&self.socket, &packet.description, packet.parts(frames)) {
-                    continue;
-                }
-                // Past the qdisc, a packet that is refused is refused whole.
-                self.pauses[merged.protocol as usize] = BATCHES_AFTER_REFUSAL;
-            }
-            for place in packet.places() {
-                self.lost += u64::from(!send_single(&self.socket, &mut frames[place]));
-            }
-        }
-        pool.put_batch(frames.len(), frames.drain(..));
+        self.backlog.append(frames);
+        let (Ok(()) | Err(BufferFull)) = self.send_backlog();
+        free_places(&mut self.backlog, std::mem::take(&mut self.sender.done), pool);
         Ok(())
     }
 
@@ -93,7 +120,15 @@ impl<'arena> Transmitter<'arena> for SocketTransmitter {
     }
 
     fn unsent(&self) -> Unsent {
-        Unsent { pending: 0, lost: self.lost }
+        Unsent { pending: self.backlog.len() as u64, lost: self.sender.lost }
+    }
+
+    fn frames_lent(&self) -> usize {
+        self.backlog.len()
+    }
+
+    fn free_waiting(&mut self, pool: &mut Pool<'arena>) {
+        self.backlog.drain(..).for_each(|frame| pool.put(frame));
     }
 
     fn close(self: Box<Self>) -> Option<Loans<'arena>> {

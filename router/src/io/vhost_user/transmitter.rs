@@ -17,7 +17,7 @@ use super::handover::{HEADER_BYTES, Handover, MOST_QUEUE_PAIRS, Rings};
 use super::ring::{Buffers, RingBatch, Wanted};
 use super::span::{Cursor, Span};
 use crate::datapath::frames::{Frame, Loans, Pool};
-use crate::datapath::offloads::Merger;
+use crate::datapath::offloads::{Merger, free_places};
 use crate::datapath::packet::{Mergeable, VirtioHeader, flow_key};
 use crate::datapath::port::Transmitter;
 
@@ -178,14 +178,9 @@ impl<'arena> Backlog<'arena> {
         let count = written.done.count_ones() as usize;
         unsent.pending -= count as u64;
         unsent.lost += written.too_long;
-        if count == self.frames.len() {
+        if count > 0 {
             self.blocked_since = None;
-            pool.put_batch(count, self.frames.drain(..));
-        } else if count > 0 {
-            self.blocked_since = None;
-            let mut places = 0..;
-            let is_done = |_: &mut Frame| places.next().is_some_and(|place| written.done >> place & 1 != 0);
-            pool.put_batch(count, self.frames.extract_if(.., is_done));
+            free_places(&mut self.frames, written.done, pool);
         } else if self.blocked_since.get_or_insert_with(Instant::now).elapsed() > PATIENCE {
             self.lose(unsent, pool);
         }

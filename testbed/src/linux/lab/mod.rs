@@ -19,8 +19,8 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock, mpsc};
 use std::time::Duration;
 
-use narrows_aqm::SettingError;
 use narrows_aqm::units::Span;
+use narrows_aqm::{LinkConfig, SettingError};
 use narrows_router::{Driver, Options, Router, RouterConfig, RouterError, Setup};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, setsockopt, socket, sockopt};
@@ -37,6 +37,9 @@ pub(crate) use sockets::SocketTable;
 pub(crate) use strain::RouterWatch;
 
 const SAMPLE_BACKLOG: usize = 1 << 14;
+const VERY_FAST_BYTES_PER_S: f64 = 2e9 / 8.0;
+const VERY_FAST_MERGE_WINDOW_S: f64 = 90e-6;
+
 /// Why the lab cannot go on.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -171,7 +174,7 @@ impl Lab {
     ) -> Result<Router, LabError> {
         let mut config = config.clone();
         config.driver = if offloads { Driver::Packet } else { self.driver() };
-        config.merge_within = (!offloads).then(Span::default);
+        config.merge_within = if offloads { merge_window(&config) } else { Some(Span::default()) };
         Ok(network.middle.run(|| Ok(Router::start(&config, options)))??)
     }
 
@@ -228,6 +231,13 @@ impl Engine for Lab {
         // On a thread of its own, whose choice of cores its processes inherit.
         network.middle.run(|| Ok(run()))?
     }
+}
+
+/// `None` for the router's default. On a very fast link the hosts' work for each packet is the limit, so they get
+/// longer ones. The median wait is half the window.
+fn merge_window(config: &RouterConfig) -> Option<Span> {
+    let is_very_fast = |(_, link): &(_, LinkConfig)| link.peak_bytes_per_s() > Some(VERY_FAST_BYTES_PER_S);
+    config.ports.0.iter().any(is_very_fast).then_some(Span::from_seconds(VERY_FAST_MERGE_WINDOW_S))
 }
 
 fn namespace_error(privileges: &Privileges, cause: io::Error) -> LabError {
