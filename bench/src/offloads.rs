@@ -5,12 +5,11 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, ensure};
 use narrows_testbed::lab::Lab;
-use narrows_testbed::results::Results;
+use narrows_testbed::results::{Results, Run};
 
 use crate::{print_header, print_row, run_once};
 
-const FAST_SCENARIO: &str = "duration: 30s\nwarmup: 15s\nlink: { rate: 5gbit, aqm: { kind: pi, target: 5ms } }\n\
-                             flows: [{ tcp: cubic, count: 10, rtt: 10ms, ecn: true }]";
+const FAST_TARGET_MS: f64 = 5.0;
 
 /// The same scenario with offloads and without.
 pub fn agreement() -> anyhow::Result<bool> {
@@ -45,36 +44,51 @@ pub fn agreement() -> anyhow::Result<bool> {
     Ok(all_met)
 }
 
-/// PI at 5 Gbit/s, in a process of its own, whose peak memory GNU time reports.
+/// PI at 5 Gbit/s and 10 ms, with gains that are designed for that round trip, and with gentler ones.
 pub fn fast_lab(narrows: &Path) -> anyhow::Result<bool> {
-    let folder = tempfile::tempdir()?;
-    std::fs::write(folder.path().join("fast.yaml"), FAST_SCENARIO)?;
-    let mut command = Command::new("time");
-    command.args(["--format=%M", "--output=peak"]).arg(narrows.canonicalize()?);
-    command.args(["lab", "fast.yaml", "--out", "results"]).current_dir(&folder).stdout(Stdio::null());
-    ensure!(command.status()?.success(), "the lab failed");
-    let peak_mb = std::fs::read_to_string(folder.path().join("peak"))?.trim().parse::<f64>()? / 1024.0;
-    let results: Results =
-        serde_json::from_slice(&std::fs::read(folder.path().join("results/summary.json"))?)?;
-    let run = results.runs.first().context("no run")?;
-    let (utilisation, delay_ms) = (run.link.utilisation.unwrap_or(0.0), run.link.delay_mean_ms);
-
     print_header(&[
+        "Gains for",
         "Valid",
         "Utilisation",
         "Mean delay (ms), for 5",
         "Median lateness (µs)",
         "Peak resident (MB)",
     ]);
-    let cells = [
-        run.valid.to_string(),
-        format!("{utilisation:.4}"),
-        format!("{delay_ms:.2}"),
-        format!("{:.0}", 1e3 * run.link.lateness_p50_ms),
-        format!("{peak_mb:.0}"),
-    ];
-    Ok(print_row(
-        &cells,
-        run.valid && utilisation >= 0.98 && (delay_ms / 5.0 - 1.0).abs() <= 0.15 && peak_mb < 500.0,
-    ))
+    let mut all_met = true;
+    for expected_rtt in ["10ms", "50ms"] {
+        let (run, peak_mb) = run_apart(
+            narrows,
+            &format!(
+                "duration: 60s\nwarmup: 20s\nflows: [{{ tcp: cubic, count: 10, rtt: 10ms, ecn: true }}]\n\
+                 link: {{ rate: 5gbit, expect: {{ flows: 10, rtt: {expected_rtt} }}, \
+                 aqm: {{ kind: pi, target: {FAST_TARGET_MS}ms }} }}"
+            ),
+        )?;
+        let (utilisation, delay_ms) = (run.link.utilisation.unwrap_or(0.0), run.link.delay_mean_ms);
+        let cells = [
+            expected_rtt.to_owned(),
+            run.valid.to_string(),
+            format!("{utilisation:.4}"),
+            format!("{delay_ms:.2}"),
+            format!("{:.0}", 1e3 * run.link.lateness_p50_ms),
+            format!("{peak_mb:.0}"),
+        ];
+        let holds_target = (delay_ms / FAST_TARGET_MS - 1.0).abs() <= 0.15;
+        all_met &= print_row(&cells, run.valid && utilisation >= 0.98 && holds_target && peak_mb < 500.0);
+    }
+    Ok(all_met)
+}
+
+/// Runs the lab in a process of its own, whose peak memory in MB GNU time reports.
+fn run_apart(narrows: &Path, scenario: &str) -> anyhow::Result<(Run, f64)> {
+    let folder = tempfile::tempdir()?;
+    std::fs::write(folder.path().join("fast.yaml"), scenario)?;
+    let mut command = Command::new("time");
+    command.args(["--format=%M", "--output=peak"]).arg(narrows.canonicalize()?);
+    command.args(["lab", "fast.yaml", "--out", "results"]).current_dir(&folder).stdout(Stdio::null());
+    ensure!(command.status()?.success(), "the lab failed");
+    let peak_mb = std::fs::read_to_string(folder.path().join("peak"))?.trim().parse::<f64>()? / 1024.0;
+    let mut results: Results =
+        serde_json::from_slice(&std::fs::read(folder.path().join("results/summary.json"))?)?;
+    Ok((results.runs.pop().context("no run")?, peak_mb))
 }

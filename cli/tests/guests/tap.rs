@@ -16,7 +16,11 @@ use crate::support::{NARROWS, port_status, run_in};
 const DATA_BYTES: u32 = 8 << 20;
 
 pub fn trials() -> Vec<Trial> {
-    vec![crate::trial("tap::one_router_serves_a_guest_that_boots_three_times".to_owned(), boot_three_times)]
+    let trial = |driver| {
+        let name = format!("tap::one_router_serves_a_guest_that_boots_three_times::{driver}");
+        crate::trial(name, move || boot_three_times(driver))
+    };
+    ["xdp", "packet"].map(trial).into()
 }
 
 fn remake_tap(network: &Dumbbell, mtu: u32) -> Result<()> {
@@ -25,13 +29,16 @@ fn remake_tap(network: &Dumbbell, mtu: u32) -> Result<()> {
     run_in(&network.middle, &format!("ip link set left up mtu {mtu}")).map(drop)
 }
 
-fn boot_three_times() -> Result<()> {
+fn boot_three_times(driver: &str) -> Result<()> {
     let (network, image) = (Dumbbell::new(9000)?, Image::new("linux-6.1")?);
     remake_tap(&network, 9000)?;
-    let config =
-        "ports: { left: { rate: 50mbit, delay: 5ms }, right: { rate: 50mbit, delay: 5ms, aqm: pi } }";
+    // The long window lets even this link's packets leave a packet socket merged.
+    let config = format!(
+        "driver: {driver}\nmerge_within: 1ms\n\
+         ports: {{ left: {{ rate: 50mbit, delay: 5ms }}, right: {{ rate: 50mbit, delay: 5ms, aqm: pi }} }}"
+    );
     let flags = ["--control", "socket", "--duration", "10min"];
-    let router = RouterProcess::start(NARROWS.as_ref(), &network.middle, config, &flags)?;
+    let router = RouterProcess::start(NARROWS.as_ref(), &network.middle, &config, &flags)?;
     for (mtu, headers) in [(9000, "on"), (1500, "on"), (1500, "off")] {
         remake_tap(&network, mtu)?;
         run_in(&network.middle, &format!("ip link set right mtu {mtu}"))?;

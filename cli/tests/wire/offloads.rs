@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use anyhow::Result;
 use narrows_router::Statistics;
-use narrows_testbed::net::{Dumbbell, Links};
+use narrows_testbed::net::{Dumbbell, Links, Namespace};
 
-use crate::support::{run_in, send_merged_udp, send_stream, start};
+use crate::support::{add_veth, carry, numbered_frames, run_in, send_merged_udp, send_stream, start};
 
 crate::tests![
     the_link_counts_each_tcp_segment_and_the_host_gets_them_merged,
     a_small_mss_is_kept,
+    frames_wait_while_the_sockets_buffer_is_full,
     merged_udp_arrives_as_its_datagrams,
     tcp_crosses_in_a_tunnel,
     a_port_without_offloads_and_a_window_of_zero_get_single_segments,
@@ -47,6 +48,33 @@ fn the_link_counts_each_tcp_segment_and_the_host_gets_them_merged() -> Result<()
         let (link, received) = stream(&network, CONFIG, address)?;
         assert!(link.sent > STREAM_SEGMENTS && received < link.sent / 2, "{} {received}", link.sent);
     }
+    Ok(())
+}
+
+fn frames_wait_while_the_sockets_buffer_is_full() -> Result<()> {
+    let network = Dumbbell::new(1500)?;
+    run_in(&network.middle, "ip link delete right")?;
+    // A frame stays charged to the router's socket while this holds it. The buffer takes about 900.
+    let relay = Namespace::new()?;
+    relay.silence()?;
+    // Netfilter would release the charge. Without that module there is no such setting.
+    let _ = relay.set_sysctl("bridge/bridge-nf-call-iptables", "0");
+    add_veth(&network.middle, "right", &relay, "mtu 1500")?;
+    add_veth(&relay, "onward", &network.right, "mtu 1500")?;
+    for line in [
+        "ip link add relay up type bridge mcast_snooping 0",
+        "ip link set wire master relay",
+        "ip link set onward master relay",
+        "tc qdisc add dev onward root tbf rate 200mbit burst 15k limit 100m",
+    ] {
+        run_in(&relay, line)?;
+    }
+    let router = start(&network, CONFIG)?;
+    let frames = numbered_frames(2000, |_| 1514)?;
+    assert!(carry(&network, &frames)? == frames);
+    let link = router.stop()?.summary.ports.remove("right").unwrap();
+    assert_eq!((link.sent, link.unintended_loss), (2000, 0));
+    assert!(link.lateness_max_ms > 10.0, "{link:?}");
     Ok(())
 }
 

@@ -3,20 +3,18 @@
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
+use narrows_formats::budget::BATCH;
 use nix::sys::epoll::{EpollEvent, EpollTimeout};
 use virtio_bindings::virtio_net::VIRTIO_NET_F_CSUM;
 
 use super::fault::Fault;
 use super::handover::{HEADER_BYTES, Handover, MOST_QUEUE_PAIRS, Rings};
-use super::ring::{Buffers, Chain, RingBatch, Wanted};
+use super::ring::{Buffers, Chain, RingBatch};
 use super::span::{Cursor, Span};
 use crate::datapath::frames::{Frame, Pool};
 use crate::datapath::offloads::{Arrival, LONGEST_PACKET_BYTES, Unpacker};
 use crate::datapath::packet::VirtioHeader;
 use crate::datapath::port::{Receiver, Remains};
-
-/// Each batch waits for the guest's core several times, whatever its size. Longer ones would leave the guest idle.
-const BATCH_FRAMES: usize = 64;
 
 /// It reads all of the guest's queues.
 pub(super) struct GuestReceiver {
@@ -73,10 +71,10 @@ impl Reader {
         most: usize,
         pool: &mut Pool<'arena>,
     ) -> Result<(), Fault> {
-        let wanted = if self.reads_headers { Wanted::HeaderAndPacket } else { Wanted::Packet };
-        ring.prefetch(count, wanted);
+        ring.prefetch(count, false);
         let mut buffers = Buffers::new();
-        for _ in 0..count {
+        for done in 0..count {
+            ring.prefetch_more(done, count, false);
             if let Some((chain, buffer)) = ring.next_single(false) {
                 self.read_packet(&[buffer], chain, batch, pool)?;
                 ring.complete(chain, 0);
@@ -133,8 +131,9 @@ impl<'arena> Receiver<'arena> for GuestReceiver {
         }
     }
 
+    /// Each batch waits for the guest's core several times, whatever its size.
     fn batch_frames(&self, _mean_frame_bytes: usize) -> usize {
-        BATCH_FRAMES
+        BATCH
     }
 
     fn prepare_to_sleep(&mut self) -> bool {

@@ -5,6 +5,7 @@
 
 use std::fs::File;
 use std::io::Write;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::fence;
@@ -28,6 +29,8 @@ const FLAGS: usize = 0;
 const INDEX: usize = 2;
 const ENTRIES: usize = 4;
 const CACHE_LINE_BYTES: usize = 64;
+/// How many buffers are fetched together.
+const GROUP: usize = 8;
 
 /// The buffers of one packet. Their number also bounds the work that a guest can ask for.
 pub(super) type Buffers<'memory> = ArrayVec<Span<'memory>, 1024>;
@@ -160,15 +163,6 @@ pub(super) struct Chain {
     pub len_bytes: usize,
 }
 
-/// What is to be fetched of a buffer.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Wanted {
-    Packet,
-    HeaderAndPacket,
-    /// The header for reading, and the rest for writing.
-    Room,
-}
-
 /// A ring in use. The guest sees nothing of it until [`publish`](Self::publish).
 pub(super) struct RingBatch<'a, 'memory> {
     ring: &'a mut Ring,
@@ -194,27 +188,34 @@ impl<'memory> RingBatch<'_, 'memory> {
         self.next = index.into();
     }
 
-    /// Starts to fetch the entries of the next `count` chains, which have been offered, and their first bytes.
+    /// Starts to fetch the entries of the next `count` chains, which have been offered, and the first buffers.
     #[inline(always)]
-    pub fn prefetch(&self, count: usize, wanted: Wanted) {
+    pub fn prefetch(&self, count: usize, for_writing: bool) {
         for step in (0..count).step_by(CACHE_LINE_BYTES / DESCRIPTOR_BYTES) {
             let index = self.next().wrapping_add(step as u16);
             self.descriptors.prefetch(usize::from(self.head(index)) * DESCRIPTOR_BYTES, false);
             self.used.prefetch(self.used_offset(index), true);
         }
-        // In one short loop, so that the misses in the cache and the TLB overlap.
-        (0..count).for_each(|step| self.prefetch_buffer(step, wanted));
+        self.prefetch_buffers(0..count.min(GROUP), for_writing);
     }
 
+    /// Call it before each packet. A group's misses overlap each other, and the copying of the group before.
     #[inline(always)]
-    fn prefetch_buffer(&self, step: usize, wanted: Wanted) {
-        let descriptor = Descriptor::read(self.descriptors, self.head(self.next().wrapping_add(step as u16)));
-        let Some(buffer) = descriptor.ok().and_then(|descriptor| self.memory.at(descriptor.address)) else {
-            return;
-        };
-        buffer.prefetch(HEADER_BYTES, wanted == Wanted::Room);
-        if wanted != Wanted::Packet {
-            buffer.prefetch(0, false);
+    pub fn prefetch_more(&self, done: usize, count: usize, for_writing: bool) {
+        if done.is_multiple_of(GROUP) {
+            self.prefetch_buffers(GROUP..(2 * GROUP).min(count.saturating_sub(done)), for_writing);
+        }
+    }
+
+    /// The header may end the cache line before the packet's, and is then best left with the guest.
+    #[inline(always)]
+    fn prefetch_buffers(&self, steps: Range<usize>, for_writing: bool) {
+        for step in steps {
+            let descriptor =
+                Descriptor::read(self.descriptors, self.head(self.next().wrapping_add(step as u16)));
+            if let Some(buffer) = descriptor.ok().and_then(|descriptor| self.memory.at(descriptor.address)) {
+                buffer.prefetch(HEADER_BYTES, for_writing);
+            }
         }
     }
 

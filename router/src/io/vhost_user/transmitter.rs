@@ -14,7 +14,7 @@ use virtio_bindings::virtio_net::{
 
 use super::fault::Fault;
 use super::handover::{HEADER_BYTES, Handover, MOST_QUEUE_PAIRS, Rings};
-use super::ring::{Buffers, RingBatch, Wanted};
+use super::ring::{Buffers, RingBatch};
 use super::span::{Cursor, Span};
 use crate::datapath::frames::{Frame, Loans, Pool};
 use crate::datapath::offloads::{Merger, free_places};
@@ -151,7 +151,7 @@ impl<'arena> Writer<'arena> {
             let mut written = Written::default();
             if offered > 0 {
                 let mut batch = ring.batch(&rings.memory);
-                batch.prefetch(offered.min(backlog.frames.len()), Wanted::Room);
+                batch.prefetch(offered.min(backlog.frames.len()), true);
                 written =
                     write_ring(&mut batch, may_span_chains, &mut backlog.frames, &mut self.merger, &far_end)?;
                 rings.memory.check()?;
@@ -217,6 +217,7 @@ fn write_ring(
     }
     let mut count = 0;
     for frame in frames.iter().map(Frame::bytes) {
+        ring.prefetch_more(count as usize, frames.len(), true);
         let needed_bytes = HEADER_BYTES + frame.len();
         if let Some((chain, buffer)) =
             ring.next_single(true).filter(|(_, buffer)| buffer.len() >= needed_bytes)
