@@ -30,7 +30,7 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Forward between interfaces until SIGINT, SIGTERM or the duration
+    /// Forward between interfaces or VMs until SIGINT, SIGTERM or the duration
     Run(linux::Run),
     /// Read or change a running router
     Ctl(linux::Ctl),

@@ -54,7 +54,8 @@ fn vhost_user_ports_are_checked_by_name() {
     for (from, to, expected) in [
         ("ports:", "mode: route\nports:", "ports.vm1.vhost_user: needs `mode: bridge`"),
         ("ports:", "merge_within: 2ms\nports:", "merge_within: must be at most 1ms"),
-        ("vm2.sock", "vm1.sock", "is another port's socket too"),
+        ("vm2.sock", "true", "is the path of a socket"),
+        ("vm2.sock", "./vm1.sock", "is another port's socket too"),
         ("vm2.sock", &"x".repeat(108), "ports.vm2.vhost_user: must be a socket's path"),
         ("vm2.sock", "vm2.sock\n    driver: packet", "ports.vm2.driver: is only for an interface"),
         ("vm2.sock", "vm2.sock\n    mtu: 20000", "ports.vm2.mtu: must be from 68"),

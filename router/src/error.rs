@@ -72,7 +72,7 @@ pub enum RouterError {
     QueueBusy { name: String },
     #[error(
         "not permitted to {action}; run as root, or grant the capabilities with \
-         `{SETCAP}` on the narrows binary"
+         `{SETCAP}` on the narrows binary. `driver: packet` needs only cap_net_raw"
     )]
     NotPermitted { action: String },
     #[error(

@@ -311,3 +311,16 @@ proptest! {
         prop_assert_eq!(tcp_segment(&frame), shape.is_tcp.then(|| TcpSegment::new(3, !shape.payload.is_empty(), has_cwr)));
     }
 }
+
+#[test]
+fn no_more_than_eight_extension_headers_are_followed() {
+    let ports_behind = |extensions: usize| {
+        // Zeros are hop-by-hop headers of eight bytes, each followed by another.
+        let mut payload = vec![0; 8 * extensions];
+        payload[8 * (extensions - 1)] = 17;
+        payload.extend([0, 7, 0, 9, 0, 8, 0, 0]);
+        let start = [0x86, 0xdd, 0x60, 0, 0, 0, 0, payload.len() as u8, 0, 64];
+        flow_key(&[&[2; 12], &start[..], &[1; 32], &payload].concat()).and_then(|flow| flow.ports)
+    };
+    assert!(ports_behind(8).is_some() && ports_behind(9).is_none());
+}

@@ -28,8 +28,16 @@ pub fn check(file: &Path) -> anyhow::Result<()> {
     {
         [Err(error), Err(_)] => return Err(error.into()),
         [Ok(plan), Ok(_)] => plan,
-        [Ok(plan), Err(error)] | [Err(error), Ok(plan)] => {
-            note(format_args!("warning: only one of `lab` and `sim` can run this: {error}"));
+        [Ok(plan), Err(error)] => {
+            note(format_args!(
+                "warning: only one of `lab` and `sim` can run this, and `sim` cannot: {error}"
+            ));
+            plan
+        }
+        [Err(error), Ok(plan)] => {
+            note(format_args!(
+                "warning: only one of `lab` and `sim` can run this, and `lab` cannot: {error}"
+            ));
             plan
         }
     };
@@ -39,6 +47,9 @@ pub fn check(file: &Path) -> anyhow::Result<()> {
             print(format_args!("--- # {label}\n"))?;
         }
         print(yaml::to_string(&case.scenario)?)?;
+        if case.scenario.uses_offloads() {
+            print("# The lab will use offloads.\n")?;
+        }
     }
     Ok(())
 }

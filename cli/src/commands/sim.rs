@@ -2,9 +2,11 @@
 
 use std::num::NonZeroUsize;
 
+use narrows_testbed::scenario::Offloads;
 use narrows_testbed::sim::Simulator;
 
 use crate::commands::sweep::{self, Pacing};
+use crate::note;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -19,5 +21,9 @@ pub fn sim(Arguments { sweep, jobs }: &Arguments) -> anyhow::Result<()> {
     let Some(plan) = sweep.plan(Simulator::check)? else { return Ok(()) };
     let threads = jobs.or(std::thread::available_parallelism().ok()).unwrap_or(NonZeroUsize::MIN);
     let pacing = Pacing { engine: Simulator::ENGINE, threads, is_real_time: false };
-    sweep.run(&plan, &Simulator::new(crate::interruption()?), pacing, || {})
+    sweep.run(&plan, &Simulator::new(crate::interruption()?), pacing, || {
+        if plan.cases.iter().any(|case| case.scenario.offloads == Some(Offloads::On)) {
+            note("warning: the simulator ignores `offloads`; its senders always send single segments");
+        }
+    })
 }

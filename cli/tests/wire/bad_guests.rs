@@ -11,6 +11,7 @@ use crate::vhost_user::{PLAIN_HEADER, TWO_GUESTS, assert_carried, boot, start};
 
 crate::tests![
     each_fault_resets_its_port_and_no_other,
+    packets_before_a_fault_cross_once,
     a_packet_that_makes_no_sense_is_lost_and_counted,
     a_guest_that_takes_nothing_holds_nothing_up,
     a_broken_request_ends_only_its_connection,
@@ -75,6 +76,23 @@ fn each_fault_resets_its_port_and_no_other() -> Result<()> {
         assert_carried(&mut b, &mut a, &frames)?;
         assert!(!router.stop()?.messages.contains("`b` has lost"));
     }
+    Ok(())
+}
+
+fn packets_before_a_fault_cross_once() -> Result<()> {
+    let mut router = start(TWO_GUESTS, "")?;
+    let (mut a, _b) = (boot(&router, "a", Default::default())?, boot(&router, "b", Default::default())?);
+    a.hang_up();
+    router.await_message("`a` has lost its guest")?;
+    numbered_frames(3, |_| 100)?.iter().try_for_each(|frame| a.send(0, PLAIN_HEADER, frame))?;
+    a.offer_unchecked(1024, 0)?;
+    for _ in 0..2 {
+        // The port may close before it has answered.
+        let _ = a.connect(&router.folder().join("a.sock"));
+        router.await_message("`a` was reset")?;
+    }
+    let link = router.stop()?.summary.ports.remove("b").unwrap();
+    assert_eq!((link.sent, link.unintended_loss), (3, 0));
     Ok(())
 }
 

@@ -124,6 +124,7 @@ fn offloads_are_used_where_asked_or_needed_and_are_recorded() -> Result<()> {
         }
         let run = shop.only_run(&mut command)?;
         assert_eq!((run.host.offloads, run.host.driver.as_deref()), (true, Some("packet")));
+        assert!(fs::read_to_string(shop.path("out/report.html"))?.contains("packet sockets, with offloads"));
         // The link counted wire packets.
         let mean_bytes = run.link.throughput_mbit_s * 125e3 * run.link.duration_s / run.link.sent as f64;
         assert!((1000.0..1600.0).contains(&mean_bytes), "{mean_bytes}");

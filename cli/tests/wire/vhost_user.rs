@@ -21,6 +21,7 @@ crate::tests![
     the_link_sees_segments_and_each_guest_gets_what_it_takes,
     a_guest_pairs_with_an_interface_on_either_driver,
     an_ordinary_users_router_restarts_under_running_guests,
+    unequal_mtus_are_named_at_the_start,
     a_socket_is_its_owners_unless_a_group_is_named,
 ];
 
@@ -209,6 +210,12 @@ fn an_ordinary_users_router_restarts_under_running_guests() -> Result<()> {
     assert_carried(&mut a, &mut b, &frames[11..])
 }
 
+fn unequal_mtus_are_named_at_the_start() -> Result<()> {
+    let messages = start(&TWO_GUESTS.replace("b.sock", "b.sock, mtu: 9000"), "")?.stop()?.messages;
+    assert!(messages.contains("MTUs differ (1500 and 9000)"), "{messages}");
+    Ok(())
+}
+
 fn a_socket_is_its_owners_unless_a_group_is_named() -> Result<()> {
     let router = start(&TWO_GUESTS.replace("b.sock", &format!("b.sock, socket_group: {NOBODY}")), "")?;
     let access =
@@ -219,7 +226,7 @@ fn a_socket_is_its_owners_unless_a_group_is_named() -> Result<()> {
     for (setting, expected) in [
         (taken.as_str(), "another program listens there"),
         ("router.yaml", "it exists, and is not a socket"),
-        ("nowhere/a.sock", "No such file or directory"),
+        ("nowhere/a.sock", "there is no such folder"),
         ("a.sock, socket_group: no-such-group", "there is no such group"),
     ] {
         let refusal = start(&TWO_GUESTS.replace("a.sock", setting), "").err().unwrap().to_string();

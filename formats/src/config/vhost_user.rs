@@ -1,10 +1,13 @@
 //! The rules for ports that have a `vhost_user` socket instead of an interface.
 
+use std::path::{Component, Path, PathBuf};
+
 use narrows_aqm::SettingError;
 
 use super::port_options::PortOptions;
 use super::settings::{Mode, RouterConfig};
 use crate::budget::LARGEST_MTU;
+use crate::yaml::parse_bool;
 
 /// Linux's `sun_path`, less its terminator.
 const LONGEST_PATH_BYTES: usize = 107;
@@ -33,7 +36,15 @@ pub(super) fn check_options(config: &RouterConfig, name: &str) -> Result<(), Set
         "must be a socket's path, of 1 to {LONGEST_PATH_BYTES} bytes with its folder and without control characters"
     );
     SettingError::unless(is_path, "vhost_user", rule)?;
-    let users = config.port_options.values().filter(|other| other.vhost_user.as_ref() == Some(&path));
+    let rule = "is the path of a socket, such as `vm1.sock`";
+    SettingError::unless(
+        path.file_name().and_then(|name| parse_bool(name.to_str()?)).is_none(),
+        "vhost_user",
+        rule,
+    )?;
+    let steps = |path: &Path| PathBuf::from_iter(path.components().filter(|&step| step != Component::CurDir));
+    let sockets = config.port_options.values().filter_map(|other| other.vhost_user.as_deref());
+    let users = sockets.filter(|other| steps(other) == steps(&path));
     SettingError::unless(
         users.count() == 1,
         "vhost_user",

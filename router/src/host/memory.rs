@@ -45,7 +45,7 @@ pub(crate) fn check_budget(config: &RouterConfig, budget: &Budget, taken: Size) 
 /// For queues that cost more than the frames do.
 pub(crate) fn kernel_share_warning(config: &RouterConfig, budget: &Budget) -> Option<String> {
     let (name, queues) = most_queues(config, budget);
-    (budget.kernel_memory() > budget.memory()).then(|| {
+    (queues > 1 && budget.kernel_memory() > budget.memory()).then(|| {
         format!(
             "the kernel keeps track of every frame once for each receive queue, and `{name}` has {queues}; \
              to save memory, {}, and likewise for the other ports",

@@ -26,10 +26,25 @@ impl Listener {
         match fs::symlink_metadata(path)
             .map(|found| found.file_type().is_socket().then(|| UnixStream::connect(path)))
         {
+            Err(_)
+                if path.parent().is_some_and(|folder| !folder.as_os_str().is_empty() && !folder.exists()) =>
+            {
+                let hint =
+                    if path.iter().any(|part| part == "~") { ", and `~` is not expanded here" } else { "" };
+                return Err(io::Error::new(
+                    io::ErrorKind::NotFound,
+                    format!("there is no such folder{hint}"),
+                ));
+            }
             Err(_) => {}
             Ok(None) => return Err(io::Error::other("it exists, and is not a socket")),
             Ok(Some(Ok(_))) => return Err(io::Error::other("another program listens there")),
-            Ok(Some(Err(error))) if error.kind() != io::ErrorKind::ConnectionRefused => return Err(error),
+            Ok(Some(Err(error))) if error.kind() != io::ErrorKind::ConnectionRefused => {
+                return Err(io::Error::new(
+                    error.kind(),
+                    format!("a socket that cannot be tried is in the way: {error}"),
+                ));
+            }
             Ok(Some(Err(_))) => fs::remove_file(path)?,
         }
         let listener = socket::socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)?;
@@ -47,7 +62,8 @@ impl Listener {
         };
         let named = Group::from_name(group).ok().flatten().map(|found| found.gid.as_raw());
         let id = named.or_else(|| group.parse().ok()).ok_or_else(|| refuse(&"there is no such group"))?;
-        lchown(&self.path, None, Some(id)).map_err(|error| refuse(&error))?;
+        lchown(&self.path, None, Some(id))
+            .map_err(|error| refuse(&format_args!("{error}; the router's user must be in it")))?;
         let mode = OWNER_ONLY | Mode::S_IRGRP | Mode::S_IWGRP;
         fchmodat(AT_FDCWD, &self.path, mode, FchmodatFlags::NoFollowSymlink).map_err(|errno| refuse(&errno))
     }

@@ -85,6 +85,18 @@ impl<'arena> Ports<'arena> {
         let setups = Vec::from_iter(self.on_interfaces.iter().map(Port::describe));
         let mut warnings = doctor::warnings_at_start(config, &interfaces, &setups);
         warnings.extend(self.on_interfaces.iter().filter_map(Port::warning));
+        // Two interfaces have been compared already.
+        if let (Some(guest), Ok([first, second])) =
+            (self.on_sockets.values().next(), self.devices().as_deref())
+            && first.mtu != second.mtu
+        {
+            warnings.push(format!(
+                "the ports' MTUs differ ({} and {}), and a bridge cannot fragment; make them equal, by `mtu` for `{}`",
+                first.mtu,
+                second.mtu,
+                guest.describe().name
+            ));
+        }
         warnings
     }
 }

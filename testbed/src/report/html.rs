@@ -222,6 +222,7 @@ fn describe(host: &Host) -> String {
         host.kernel.as_ref().map(|release| format!("Linux {release}")),
         host.iperf3.as_ref().map(|version| format!("iperf3 {version}")),
         ports,
+        host.offloads.then(|| "with offloads".to_owned()),
         host.rootless.then(|| "without root".to_owned()),
     ];
     parts.into_iter().flatten().collect::<Vec<_>>().join(", ")

@@ -27,7 +27,7 @@ enum Action {
     Show,
     /// Change a port's settings: all those given, or none
     Set {
-        /// The interface
+        /// The port's name
         port: String,
         /// Such as rate=20mbit, aqm=pi or aqm.target=30p. KEY= alone goes back to the default
         #[arg(value_name = "KEY=VALUE", required = true, value_parser = setting)]

@@ -37,15 +37,19 @@ pub struct Arguments {
     /// Make TCP ask for ECN
     #[arg(long)]
     ecn: bool,
-    /// Whether the hosts use TSO and GRO; with auto, they do above 605 Mbit/s
-    #[arg(long, value_name = "CHOICE", default_value = "auto", value_parser = ["auto", "true", "false"])]
-    offloads: String,
+    /// Whether the hosts use TSO and GRO; true, false, or auto, with which they do above 605 Mbit/s
+    #[arg(long, value_name = "CHOICE", default_value = "auto", value_parser = parse_offloads)]
+    offloads: Offloads,
     /// A shell command to run on the far host, whose address is in $NARROWS_FAR_HOST; may be repeated
     #[arg(long, value_name = "COMMAND")]
     server: Vec<OsString>,
     /// The command; by default your shell
     #[arg(last = true)]
     command: Vec<OsString>,
+}
+
+fn parse_offloads(text: &str) -> Result<Offloads, serde_json::Error> {
+    serde_json::from_value(text.into())
 }
 
 pub fn shell(arguments: Arguments) -> anyhow::Result<ExitCode> {
@@ -58,11 +62,7 @@ pub fn shell(arguments: Arguments) -> anyhow::Result<ExitCode> {
     shell.command = arguments.command;
     shell.servers = arguments.server;
     shell.ecn = arguments.ecn;
-    shell.offloads = match arguments.offloads.as_str() {
-        "true" => Offloads::On,
-        "false" => Offloads::Off,
-        _ => Offloads::Auto,
-    };
+    shell.offloads = arguments.offloads;
 
     let terminated = Arc::new(AtomicBool::new(false));
     for signal in [SIGTERM, SIGHUP] {

@@ -50,8 +50,8 @@ pub fn warn(stopped: &Stopped) {
                 if port.unintended_loss == 1 { ("packet", "was") } else { ("packets", "were") };
             let or_from = if port.bypassed.is_some() { "or from " } else { "" };
             note(format_args!(
-                "warning: {} {packets} for {or_from}`{name}` {were} lost unasked. A port or its far end was down, frames were too long for \
-                 a port, the router could not keep up, or it ran out of frames (raise `memory`)",
+                "warning: {} {packets} for {or_from}`{name}` {were} lost unasked. A port was down or had no guest, frames \
+                 were above a port's MTU, the router could not keep up, or it ran out of frames (raise `memory`)",
                 port.unintended_loss
             ));
         }

@@ -9,6 +9,8 @@ use super::fields::{get, ipv4, ipv6, put};
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
 
+/// RFC 8200, section 4.1, allows four of the kinds that are followed. A packet of zeros would be thousands.
+const MOST_EXTENSIONS: usize = 8;
 const HOP_BY_HOP_OPTIONS: u8 = 0;
 const ROUTING: u8 = 43;
 const FRAGMENT: u8 = 44;
@@ -143,7 +145,9 @@ impl<'a> IpPacket<'a> {
         let end = start + usize::from(u16::from_be_bytes([header[4], header[5]]));
         let mut rest = self.frame.get(start..end)?;
         let (mut protocol, mut destination_sum) = (header[6], checksum::sum(&header[24..]));
+        let mut extensions = 0..MOST_EXTENSIONS;
         while let HOP_BY_HOP_OPTIONS | ROUTING | DESTINATION_OPTIONS = protocol {
+            extensions.next()?;
             let &[next, length, routing_type, segments_left] = rest.first_chunk()?;
             let (extension, after) = rest.split_at_checked((usize::from(length) + 1) * 8)?;
             if protocol == ROUTING && segments_left > 0 {

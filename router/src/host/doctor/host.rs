@@ -81,7 +81,8 @@ fn capabilities(lacks: impl Fn(Capability) -> bool) -> Finding {
         false => Finding::new(
             Problem,
             format!(
-                "`run` needs {}; run as root, or run `{SETCAP}` on the narrows binary",
+                "`run` needs {}; run as root, or run `{SETCAP}` on the narrows binary. That is for AF_XDP: \
+                 `driver: packet` needs only CAP_NET_RAW, and vhost-user nothing",
                 missing.join(", ")
             ),
         ),

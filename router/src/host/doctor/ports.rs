@@ -60,8 +60,8 @@ pub(super) fn examine(port: &Interface, all: &[Interface], named: &[Interface]) 
     add(Warning, stripping(port, offloads));
     let peer_tags = "a veth's peer keeps VLAN tags where XDP cannot see them; for tagged traffic, run `ethtool -K PEER txvlan off` there";
     add(Note, port.is_veth().then(|| peer_tags.to_owned()));
-    let guest_merges = "segments that a guest merges are cut again at the MTU, and merged UDP is mishandled; to carry just what it means to \
-                        send, run `ethtool -K NIC tso off tx-udp-segmentation off` in the guest";
+    let guest_merges = "on AF_XDP, segments that a guest merges are cut again at the MTU, and merged UDP is mishandled; \
+                        use `driver: packet`, or run `ethtool -K NIC tso off tx-udp-segmentation off` in the guest";
     add(Note, port.is_tap().then(|| guest_merges.to_owned()));
     add(Note, address_taken(port));
     if forwards(port) == [false; 2] {

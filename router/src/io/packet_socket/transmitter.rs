@@ -17,8 +17,10 @@ use crate::datapath::offloads::{Merger, Outgoing, free_places};
 use crate::datapath::packet::{Mergeable, Protocol, VirtioHeader};
 use crate::datapath::port::Transmitter;
 
-/// After a merged packet is refused, this many batches go without its kind. The device's offloads may be off.
-const BATCHES_AFTER_REFUSAL: u32 = 1024;
+/// If so many merged packets in a row are refused, the device's offloads are off. One may only meet a full queue.
+const REFUSALS_BEFORE_PAUSE: u32 = 8;
+/// Then this many batches go without their kind.
+const PAUSE_BATCHES: u32 = 1024;
 
 pub(super) struct SocketTransmitter<'arena> {
     sender: Sender,
@@ -33,6 +35,8 @@ struct Sender {
     socket: OwnedFd,
     /// By [`Protocol`]: the batches until it is merged again.
     pauses: [u32; 2],
+    /// Likewise: the merged packets refused since one was last taken.
+    refusals: [u32; 2],
     /// A bit for each frame of the batch that was sent or lost.
     done: u128,
     lost: u64,
@@ -43,7 +47,7 @@ struct BufferFull;
 
 impl SocketTransmitter<'_> {
     pub fn new(socket: OwnedFd, merges: bool, mtu: Arc<AtomicU32>) -> Self {
-        let sender = Sender { socket, pauses: [0; 2], done: 0, lost: 0 };
+        let sender = Sender { socket, pauses: [0; 2], refusals: [0; 2], done: 0, lost: 0 };
         Self { sender, merges, merger: Merger::new(), mtu, backlog: Vec::with_capacity(BATCH) }
     }
 
@@ -67,12 +71,17 @@ impl SocketTransmitter<'_> {
 impl Sender {
     fn send_packet(&mut self, packet: &Outgoing, frames: &mut [Frame]) -> Result<(), BufferFull> {
         if let Some(merged) = packet.description.merged() {
+            let kind = merged.protocol as usize;
             if self.send_parts(&packet.description, packet.parts(frames))? {
+                self.refusals[kind] = 0;
                 self.done |= packet.members;
                 return Ok(());
             }
             // Past the qdisc, a packet that is refused is refused whole.
-            self.pauses[merged.protocol as usize] = BATCHES_AFTER_REFUSAL;
+            self.refusals[kind] = self.refusals[kind].saturating_add(1);
+            if self.refusals[kind] >= REFUSALS_BEFORE_PAUSE {
+                self.pauses[kind] = PAUSE_BATCHES;
+            }
         }
         packet.places().try_for_each(|place| self.send_single(place, frames))
     }
@@ -116,7 +125,7 @@ impl<'arena> Transmitter<'arena> for SocketTransmitter<'arena> {
     }
 
     fn merges(&self) -> bool {
-        self.merges
+        self.merges && self.sender.pauses[Protocol::Tcp as usize] == 0
     }
 
     fn unsent(&self) -> Unsent {

@@ -131,6 +131,24 @@ mod tests {
     }
 
     #[test]
+    fn a_packet_in_very_many_buffers_ends_the_round() {
+        let mut memory = sound_guest();
+        // The first packet becomes a table of 256 buffers of one byte, each in the next page.
+        let table = PAGE_BYTES as usize;
+        for (entry, next) in memory[table..][..4096].chunks_mut(16).zip(1..=256u16) {
+            entry[..8].copy_from_slice(&(2 * PAGE_BYTES).to_le_bytes());
+            entry[8] = 1;
+            entry[12] = u8::from(next < 256);
+            entry[14..].copy_from_slice(&next.to_le_bytes());
+        }
+        memory[..16].copy_from_slice(&[0, 16, 0, 0, 0, 0, 0, 0, 0, 16, 0, 0, INDIRECT as u8, 0, 0, 0]);
+        // It is offered eight times. Each counts as 33 packets, of the round's 128.
+        memory[AVAILABLE as usize + 2] = 8;
+        memory[AVAILABLE as usize + 4..][..16].fill(0);
+        assert_eq!(echo(&memory, true).unwrap(), 4);
+    }
+
+    #[test]
     fn damaged_rings_lose_no_frame_and_reach_no_foreign_memory() {
         assert_eq!(
             [true, false].map(|may_span_chains| echo(&sound_guest(), may_span_chains).unwrap()),
@@ -144,7 +162,7 @@ mod tests {
             for _ in 0..8 {
                 memory[below(STRUCTURE_BYTES)] = [below(8), below(64), below(256)][below(3)] as u8;
             }
-            refusals += usize::from(echo(&memory, below(2) == 0).unwrap() == 0);
+            refusals += usize::from(echo(&memory, below(2) == 0).unwrap() < 3);
         }
         assert!((50..350).contains(&refusals), "{refusals}");
     }

@@ -16,6 +16,9 @@ use crate::datapath::offloads::{Arrival, LONGEST_PACKET_BYTES, Unpacker};
 use crate::datapath::packet::VirtioHeader;
 use crate::datapath::port::{Receiver, Remains};
 
+/// A long chain uses up a round's allowance as if it were a packet for every so many buffers.
+const BUFFERS_FOR_A_PACKET: usize = 8;
+
 /// It reads all of the guest's queues.
 pub(super) struct GuestReceiver {
     handover: Arc<Handover>,
@@ -27,12 +30,14 @@ struct Reader {
     /// The rings take turns at being first.
     turn: usize,
     reads_headers: bool,
+    /// The packets that this round may still look at, whether or not they come to anything.
+    allowance: usize,
     lost: u64,
 }
 
 impl GuestReceiver {
     pub fn new(handover: Arc<Handover>, unpacker: Unpacker) -> Self {
-        Self { handover, reader: Reader { unpacker, turn: 0, reads_headers: false, lost: 0 } }
+        Self { handover, reader: Reader { unpacker, turn: 0, reads_headers: false, allowance: 0, lost: 0 } }
     }
 }
 
@@ -50,12 +55,17 @@ impl Reader {
         let Rings { memory, rings, .. } = rings;
         self.turn = if self.turn + 1 < rings.len() { self.turn + 1 } else { 0 };
         let (later, first) = rings.split_at_mut(self.turn);
+        self.allowance = most;
         for ring in first.iter_mut().chain(later) {
-            let wanted = most.saturating_sub(batch.len());
+            let wanted = most.saturating_sub(batch.len()).min(self.allowance);
             let count = ring.offered(memory, wanted.min(1))?.min(wanted);
             if count > 0 {
                 ring.want_kicks(memory, false);
-                self.read_ring(ring.batch(memory), count, batch, most, pool)?;
+                let mut ring = ring.batch(memory);
+                let outcome = self.read_ring(&mut ring, count, batch, most, pool);
+                // Even before a fault, or a front end that reconnects would offer the same packets again.
+                ring.publish();
+                outcome?;
             }
         }
         memory.check()
@@ -65,7 +75,7 @@ impl Reader {
     #[inline(never)]
     fn read_ring<'arena>(
         &mut self,
-        mut ring: RingBatch,
+        ring: &mut RingBatch,
         count: usize,
         batch: &mut Vec<Frame<'arena>>,
         most: usize,
@@ -81,14 +91,15 @@ impl Reader {
             } else {
                 buffers.clear();
                 let Some(chain) = ring.next_chain(false, &mut buffers)? else { break };
+                self.allowance = self.allowance.saturating_sub(buffers.len() / BUFFERS_FOR_A_PACKET);
                 self.read_packet(&buffers, chain, batch, pool)?;
                 ring.complete(chain, 0);
             }
-            if batch.len() >= most {
+            self.allowance = self.allowance.saturating_sub(1);
+            if batch.len() >= most || self.allowance == 0 {
                 break;
             }
         }
-        ring.publish();
         Ok(())
     }
 
@@ -121,9 +132,11 @@ impl<'arena> Receiver<'arena> for GuestReceiver {
         let Some(mut slot) = self.handover.from_guest.try_lock() else { return };
         let Some(rings) = slot.as_mut().filter(|rings| rings.fault.is_none()) else { return };
         if let Err(fault) = self.reader.read_rings(rings, batch, most, pool) {
-            // They may hold zeros for memory that has gone, and the guest may offer them again.
-            self.reader.lost += batch.len() as u64;
-            batch.drain(..).for_each(|frame| pool.put(frame));
+            if rings.memory.check().is_err() {
+                // They may hold zeros for memory that has gone.
+                self.reader.lost += batch.len() as u64;
+                batch.drain(..).for_each(|frame| pool.put(frame));
+            }
             self.handover.report(rings, fault);
         }
         if self.reader.lost > 0 {

@@ -5,6 +5,8 @@ use std::time::{Duration, Instant};
 
 use narrows_router::{Router, Statistics};
 
+use crate::scenario::{Direction, Flow, Scenario, Traffic};
+
 /// A core that is this busy has no more to give.
 const SATURATED_SHARE: f64 = 0.95;
 /// Below this a link was not full, whatever its AQM did.
@@ -45,8 +47,10 @@ impl Usage {
             let all = now.all.saturating_sub(before.all);
             all.saturating_sub(now.idle.saturating_sub(before.idle)) as f64 / all.max(1) as f64
         };
-        let busiest = self.cores.iter().zip(&start.cores).map(share).fold(0.0, f64::max);
-        let parts = [("the router", self.worker_share_since(start)), ("a core for the hosts", busiest)];
+        // One busy core among idle ones may be another program's, or another lab's.
+        let hosts_share =
+            self.cores.iter().zip(&start.cores).map(share).sum::<f64>() / self.cores.len().max(1) as f64;
+        let parts = [("the router", self.worker_share_since(start)), ("the hosts' cores", hosts_share)];
         parts.into_iter().find(|&(_, share)| share >= SATURATED_SHARE)
     }
 }
@@ -60,12 +64,27 @@ fn ticks(table: &str, core: usize) -> Option<Ticks> {
     Some(Ticks { idle: idle + waiting, all: times.iter().sum() })
 }
 
-/// Why a run is invalid, if its fullest link fell short while `part` of the machine was saturated.
-pub(super) fn shortfall(
-    links: &[Statistics],
-    (part, share): (&str, f64),
-    could_offload: bool,
+/// Why a run is invalid, if it is. `statistics` end with the reverse path's.
+///
+/// Only long TCP flows without an `access` rate try to fill a link.
+pub(super) fn verdict(
+    scenario: &Scenario,
+    flows: &[Flow],
+    statistics: &[Statistics],
+    saturated: (&str, f64),
 ) -> Option<String> {
+    let is_greedy =
+        |flow: &Flow| flow.traffic == Traffic::Bulk && scenario.flows[flow.group].access.is_none();
+    let could_offload = scenario.links.is_none() && !scenario.uses_offloads();
+    let (forward, reverse) = statistics.split_at_checked(statistics.len().checked_sub(1)?)?;
+    [(Direction::Forward, forward), (Direction::Reverse, reverse)]
+        .into_iter()
+        .filter(|&(direction, _)| flows.iter().any(|flow| flow.direction == direction && is_greedy(flow)))
+        .find_map(|(_, links)| shortfall(links, saturated, could_offload))
+}
+
+/// If the fullest of `links` fell short while `part` of the machine was saturated.
+fn shortfall(links: &[Statistics], (part, share): (&str, f64), could_offload: bool) -> Option<String> {
     let shaped = links.iter().filter_map(|link| Some((link, link.utilisation?)));
     let (link, utilisation) = shaped.max_by(|a, b| a.1.total_cmp(&b.1))?;
     let has_signalled = link.marked + link.dropped.aqm + link.dropped.overflow > 0;
@@ -132,8 +151,18 @@ mod tests {
         let start = usage(0, 0, "0 0 0 50 0 0 0 0 0 0");
         let part = |end: Usage| end.saturated_since(&start).map(|(part, _)| part);
         assert_eq!(part(usage(100, 99_000, "10 0 0 140 0 0 0 0 0 0")), Some("the router"));
-        assert_eq!(part(usage(100, 50_000, "10 0 60 51 1 0 28 0 0 0")), Some("a core for the hosts"));
+        assert_eq!(part(usage(100, 50_000, "10 0 60 51 1 0 28 0 0 0")), Some("the hosts' cores"));
         assert_eq!(part(usage(100, 50_000, "10 0 60 55 5 0 20 0 999 0")), None);
+    }
+
+    #[test]
+    fn one_busy_core_beside_an_idle_one_is_no_limit() {
+        let usage = |second, ticks: [(u64, u64); 2]| Usage {
+            at: Instant::now() + Duration::from_secs(second),
+            worker: Duration::ZERO,
+            cores: ticks.map(|(idle, all)| Ticks { idle, all }).into(),
+        };
+        assert_eq!(usage(1, [(0, 100), (90, 100)]).saturated_since(&usage(0, [(0, 0); 2])), None);
     }
 
     #[test]

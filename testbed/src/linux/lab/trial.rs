@@ -146,9 +146,8 @@ impl<'a> Trial<'a> {
         statistics.iter_mut().for_each(|link| {
             link.unintended_loss += link.bypassed.take().map_or(0, |bypassed| bypassed.total())
         });
-        let could_offload = scenario.links.is_none() && !scenario.uses_offloads();
         seen.faults
-            .extend(saturated.and_then(|saturated| strain::shortfall(&statistics, saturated, could_offload)));
+            .extend(saturated.and_then(|saturated| strain::verdict(scenario, flows, &statistics, saturated)));
         seen.set_links(scenario, statistics);
         Ok(seen)
     }
