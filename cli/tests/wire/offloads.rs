@@ -65,7 +65,7 @@ fn frames_wait_while_the_sockets_buffer_is_full() -> Result<()> {
         "ip link add relay up type bridge mcast_snooping 0",
         "ip link set wire master relay",
         "ip link set onward master relay",
-        "tc qdisc add dev onward root tbf rate 200mbit burst 15k limit 100m",
+        "tc qdisc add dev onward root tbf rate 50mbit burst 15k limit 100m",
     ] {
         run_in(&relay, line)?;
     }
@@ -74,7 +74,8 @@ fn frames_wait_while_the_sockets_buffer_is_full() -> Result<()> {
     assert!(carry(&network, &frames)? == frames);
     let link = router.stop()?.summary.ports.remove("right").unwrap();
     assert_eq!((link.sent, link.unintended_loss), (2000, 0));
-    assert!(link.lateness_max_ms > 10.0, "{link:?}");
+    // The last thousand waited about 240 ms for their turn, less the time that it took to send them.
+    assert!(link.lateness_max_ms > 50.0, "{link:?}");
     Ok(())
 }
 
