@@ -55,7 +55,7 @@ pub fn fast_lab(narrows: &Path) -> anyhow::Result<bool> {
         "Peak resident (MB)",
     ]);
     let mut all_met = true;
-    for expected_rtt in ["10ms", "50ms"] {
+    for expected_rtt in ["10ms", "100ms"] {
         let (run, peak_mb) = run_apart(
             narrows,
             &format!(

@@ -71,11 +71,14 @@ impl IperfFlow {
     ) -> io::Result<Self> {
         let sender_ip = sender.address.ip().to_string();
         let receiver_ip = receiver.address.ip().to_string();
-        let mut server = receiver.host.command("iperf3");
+        // With offloads, the hosts' TCP runs in a kernel thread on these processes' cores, and must not wait for them.
+        let program: &[&str] = if offloads { &["nice", "-n", "15", "iperf3"] } else { &["iperf3"] };
+        let mut server = receiver.host.command(program[0]);
+        server.args(&program[1..]);
         server.args(["--server", "--one-off", "--bind", &receiver_ip]);
         let mut client = sender.host.command("/bin/sh");
         client.stdin(Stdio::piped());
-        client.args(["-c", GATE, "sh", "iperf3", "--client", &receiver_ip]);
+        client.args(["-c", GATE, "sh"]).args(program).args(["--client", &receiver_ip]);
         client.args(["--bind", &sender_ip, "--cport", &sender.address.port().to_string()]);
         client.args(["--congestion", congestion_control, "--time", "0"]);
         client.args(pacing_bytes_per_s.map(|rate| format!("--fq-rate={}", 8 * rate)));

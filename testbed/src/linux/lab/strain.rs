@@ -9,16 +9,19 @@ use crate::scenario::{Direction, Flow, Scenario, Traffic};
 
 /// A core that is this busy has no more to give.
 const SATURATED_SHARE: f64 = 0.95;
-/// Below this a link was not full, whatever its AQM did.
-const FULL_UTILISATION: f64 = 0.9;
-/// Below this it was not full, unless its AQM held it there.
-const FULL_UTILISATION_WITHOUT_SIGNALS: f64 = 0.98;
+/// Below this a link was not full.
+const FULL_UTILISATION: f64 = 0.98;
+/// The same for one second of a shell, whose traffic comes and goes.
+const FULL_SECOND_UTILISATION: f64 = 0.9;
+/// A machine that is saturated for less of a run than this may only have been disturbed.
+const LEAST_STRAINED_SHARE: f64 = 0.1;
 /// Fewer than this load no core, so one that is busy then has other work.
 const LEAST_STRAINING_PACKETS_PER_S: f64 = 10_000.0;
-const WATCH_INTERVAL: Duration = Duration::from_secs(1);
+/// Just under a second, so that a look every second is never skipped.
+const WATCH_INTERVAL: Duration = Duration::from_millis(900);
 
 /// The time that the router's worker and the other cores have worked so far.
-pub(super) struct Usage {
+struct Usage {
     at: Instant,
     worker: Duration,
     cores: Vec<Ticks>,
@@ -31,7 +34,7 @@ struct Ticks {
 }
 
 impl Usage {
-    pub fn of(router: &Router) -> Self {
+    fn of(router: &Router) -> Self {
         let table = std::fs::read_to_string("/proc/stat").unwrap_or_default();
         let cores = router.setup().cores.others().iter().filter_map(|&core| ticks(&table, core)).collect();
         Self { at: Instant::now(), worker: router.busy_times().into_iter().max().unwrap_or_default(), cores }
@@ -41,8 +44,8 @@ impl Usage {
         (self.worker - start.worker).div_duration_f64(self.at - start.at)
     }
 
-    /// What had no time to spare since `start`, with the share of the time that it worked.
-    pub fn saturated_since(&self, start: &Self) -> Option<(&'static str, f64)> {
+    /// What had no time to spare since `start`.
+    fn saturated_since(&self, start: &Self) -> Option<&'static str> {
         let share = |(now, before): (&Ticks, &Ticks)| {
             let all = now.all.saturating_sub(before.all);
             all.saturating_sub(now.idle.saturating_sub(before.idle)) as f64 / all.max(1) as f64
@@ -51,7 +54,42 @@ impl Usage {
         let hosts_share =
             self.cores.iter().zip(&start.cores).map(share).sum::<f64>() / self.cores.len().max(1) as f64;
         let parts = [("the router", self.worker_share_since(start)), ("the hosts' cores", hosts_share)];
-        parts.into_iter().find(|&(_, share)| share >= SATURATED_SHARE)
+        parts.into_iter().find(|&(_, share)| share >= SATURATED_SHARE).map(|(part, _)| part)
+    }
+}
+
+/// Follows a run second by second, because a mean would hide the spells in which the machine fell behind.
+pub(super) struct Strain {
+    began: Instant,
+    usage: Usage,
+    /// By part of the machine: how long it was saturated.
+    saturated: BTreeMap<&'static str, Duration>,
+}
+
+impl Strain {
+    pub fn new(router: &Router) -> Self {
+        Self { began: Instant::now(), usage: Usage::of(router), saturated: BTreeMap::new() }
+    }
+
+    /// Call it often.
+    pub fn look(&mut self, router: &Router) {
+        if self.usage.at.elapsed() >= WATCH_INTERVAL {
+            self.note(Usage::of(router));
+        }
+    }
+
+    fn note(&mut self, usage: Usage) {
+        if let Some(part) = usage.saturated_since(&self.usage) {
+            *self.saturated.entry(part).or_default() += usage.at - self.usage.at;
+        }
+        self.usage = usage;
+    }
+
+    /// The part that was saturated for longest, and for what share of the time, unless that was small.
+    pub fn worst(&self) -> Option<(&'static str, f64)> {
+        let (part, time) = self.saturated.iter().max_by_key(|&(_, time)| time)?;
+        let share = time.div_duration_f64(self.usage.at - self.began);
+        (share >= LEAST_STRAINED_SHARE).then_some((part, share))
     }
 }
 
@@ -87,12 +125,10 @@ pub(super) fn verdict(
 fn shortfall(links: &[Statistics], (part, share): (&str, f64), could_offload: bool) -> Option<String> {
     let shaped = links.iter().filter_map(|link| Some((link, link.utilisation?)));
     let (link, utilisation) = shaped.max_by(|a, b| a.1.total_cmp(&b.1))?;
-    let has_signalled = link.marked + link.dropped.aqm + link.dropped.overflow > 0;
-    let full = if has_signalled { FULL_UTILISATION } else { FULL_UTILISATION_WITHOUT_SIGNALS };
     let is_straining = link.sent as f64 >= LEAST_STRAINING_PACKETS_PER_S * link.duration_s;
-    (is_straining && utilisation < full).then(|| {
+    (is_straining && utilisation < FULL_UTILISATION).then(|| {
         format!(
-            "this machine could not carry the link's {:.0} Mbit/s: it carried {:.0}, with {part} busy for {:.0}% of \
+            "this machine could not carry the link's {:.0} Mbit/s: it carried {:.0}, with {part} fully busy for {:.0}% of \
              the time; set a lower rate{}",
             link.throughput_mbit_s / utilisation,
             link.throughput_mbit_s,
@@ -129,7 +165,7 @@ impl RouterWatch {
             let new_bytes = bytes - self.carried_bytes.insert(name, bytes).unwrap_or(0);
             let mbit_s = new_bytes as f64 * 8e-6 / (self.usage.at - before.at).as_secs_f64();
             most_mbit_s = mbit_s.max(most_mbit_s);
-            is_any_full |= port.now.rate_mbit_s.is_some_and(|rate| mbit_s >= FULL_UTILISATION * rate);
+            is_any_full |= port.now.rate_mbit_s.is_some_and(|rate| mbit_s >= FULL_SECOND_UTILISATION * rate);
         }
         if !is_any_full && self.usage.worker_share_since(&before) >= SATURATED_SHARE {
             self.limit_mbit_s = Some(most_mbit_s.max(self.limit_mbit_s.unwrap_or(0.0)));
@@ -149,7 +185,7 @@ mod tests {
             Usage { at, worker: Duration::from_millis(worker_ms), cores: vec![ticks(&table, 1).unwrap()] }
         };
         let start = usage(0, 0, "0 0 0 50 0 0 0 0 0 0");
-        let part = |end: Usage| end.saturated_since(&start).map(|(part, _)| part);
+        let part = |end: Usage| end.saturated_since(&start);
         assert_eq!(part(usage(100, 99_000, "10 0 0 140 0 0 0 0 0 0")), Some("the router"));
         assert_eq!(part(usage(100, 50_000, "10 0 60 51 1 0 28 0 0 0")), Some("the hosts' cores"));
         assert_eq!(part(usage(100, 50_000, "10 0 60 55 5 0 20 0 999 0")), None);
@@ -166,21 +202,33 @@ mod tests {
     }
 
     #[test]
+    fn spells_of_saturation_count_from_a_tenth_of_the_run() {
+        let worst = |busy_seconds: u64| {
+            let began = Instant::now();
+            let usage = |second: u64| Usage {
+                at: began + Duration::from_secs(second),
+                worker: Duration::from_secs(second.min(busy_seconds)),
+                cores: Vec::new(),
+            };
+            let mut strain = Strain { began, usage: usage(0), saturated: BTreeMap::new() };
+            (1..=20).for_each(|second| strain.note(usage(second)));
+            strain.worst()
+        };
+        assert_eq!([worst(1), worst(5)], [None, Some(("the router", 0.25))]);
+    }
+
+    #[test]
     fn only_a_fast_link_that_fell_short_blames_the_machine() {
-        let verdict = |utilisation: f64, rate_mbit_s: f64, marked| {
+        let verdict = |utilisation: f64, rate_mbit_s: f64| {
             let mut link = Statistics::default();
             link.duration_s = 10.0;
             link.utilisation = Some(utilisation);
             link.throughput_mbit_s = utilisation * rate_mbit_s;
             link.sent = (link.throughput_mbit_s * 1e7 / 12_000.0) as u64;
-            link.marked = marked;
             shortfall(&[link, Statistics::default()], ("the router", 0.99), false)
         };
-        assert!(verdict(0.4, 20_000.0, 5).unwrap().contains("link's 20000 Mbit/s: it carried 8000,"));
-        assert!(verdict(0.95, 8000.0, 0).is_some());
-        assert_eq!(
-            [verdict(0.95, 8000.0, 5), verdict(1.0, 8000.0, 0), verdict(0.4, 100.0, 0)],
-            [None, None, None]
-        );
+        assert!(verdict(0.4, 20_000.0).unwrap().contains("link's 20000 Mbit/s: it carried 8000,"));
+        assert!(verdict(0.95, 8000.0).is_some());
+        assert_eq!([verdict(0.99, 8000.0), verdict(0.4, 100.0)], [None, None]);
     }
 }

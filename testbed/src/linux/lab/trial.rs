@@ -15,7 +15,7 @@ use super::clock::{Clock, PATIENCE};
 use super::network::{endpoints, pacing_bytes_per_s};
 use super::plants::Plants;
 use super::probe::Prober;
-use super::strain::{self, Usage};
+use super::strain::{self, Strain};
 use super::transfers::TransferFlow;
 use super::udp::UdpFlow;
 use crate::linux::net::Dumbbell;
@@ -194,7 +194,7 @@ struct Timeline<'a> {
     seen: Observation,
     /// The time of the last flow sample, and `received` then.
     sampled: (Duration, Vec<u64>),
-    /// The part of the machine that had no time to spare after the warm-up, and its load.
+    /// The part of the machine that had no time to spare after the warm-up, and for what share of the time.
     saturated: Option<(&'static str, f64)>,
 }
 
@@ -217,7 +217,7 @@ impl Timeline<'_> {
 
     fn play(&mut self, router: &Router, around: &Surroundings) -> Result<(), LabError> {
         let mut at_warmup = Vec::new();
-        let mut usage = Usage::of(router);
+        let mut strain = Strain::new(router);
         for moment in self.events().chunk_by(|a, b| a.0 == b.0) {
             let time = moment[0].0;
             loop {
@@ -240,18 +240,21 @@ impl Timeline<'_> {
             }
             for &(_, event) in moment {
                 match event {
-                    Event::Sample => self.sample_flows(time),
+                    Event::Sample => {
+                        self.sample_flows(time);
+                        strain.look(router);
+                    }
                     Event::EndWarmup => {
                         router.restart_statistics();
                         at_warmup = self.totals();
-                        usage = Usage::of(router);
+                        strain = Strain::new(router);
                     }
                     Event::Stop(index) => self.bulk.stop(index)?,
                     Event::Start(index) => self.bulk.start(index),
                 }
             }
         }
-        self.saturated = Usage::of(router).saturated_since(&usage);
+        self.saturated = strain.worst();
         self.seen.received_bytes =
             self.totals().into_iter().zip(at_warmup).map(|(total, before)| total - before).collect();
         Ok(())
