@@ -53,8 +53,23 @@ pub(super) fn pacing_bytes_per_s(scenario: &Scenario, flow: &Flow) -> Option<u64
     Some(((rate.bytes_per_s() * payload_share) as u64).clamp(1, MOST_PACING_BYTES_PER_S))
 }
 
+/// Lets a sender write so far ahead that its flow goes on while it waits for a busy core.
+fn first_send_buffer_bytes(scenario: &Scenario, config: &RouterConfig) -> u64 {
+    const AHEAD_S: f64 = 0.2;
+    let bytes_per_s =
+        config.ports.0.iter().filter_map(|(_, link)| link.peak_bytes_per_s()).fold(0.0, f64::max);
+    let flows: f64 = scenario.flows.iter().map(|group| f64::from(group.count.unwrap_or(1))).sum();
+    (AHEAD_S * bytes_per_s / flows.max(1.0)).clamp(131_072.0, 16e6) as u64
+}
+
 pub(super) fn build(scenario: &Scenario, config: &RouterConfig, cores: &Cores) -> io::Result<Dumbbell> {
     let network = Dumbbell::for_experiments(config, cores, scenario.uses_offloads())?;
+    if scenario.uses_offloads() {
+        let limits = format!("4096 {}", first_send_buffer_bytes(scenario, config));
+        [&network.left, &network.right]
+            .into_iter()
+            .try_for_each(|host| host.set_sysctl("ipv4/tcp_wmem", &limits))?;
+    }
     if scenario.links.is_some() {
         chain::build(&network, scenario, Dumbbell::mtu_for(config))?;
     }
