@@ -10,7 +10,7 @@ use narrows_testbed::measure::{Forwarder, VhostLoop, tcp_mbit_s};
 use narrows_testbed::net::Namespace;
 use nix::sys::signal::Signal;
 
-use crate::{compared, print_header, print_row};
+use crate::{compared, print_header, print_row, stop_without_loss};
 
 const VHOST_CONFIG: &str = "ports:
   a: { vhost_user: a, rate: 100gbit, buffer: 4000p, aqm: vrc }
@@ -48,9 +48,7 @@ fn vhost_round(narrows: &Path, cores: &Cores, frame_bytes: usize) -> anyhow::Res
         router.signal(Signal::SIGCONT)?;
     }
     ensure!(theirs > 0.0, "testpmd forwarded nothing");
-    let ports = router.stop()?.summary.ports;
-    let lost: u64 = ports.values().map(|port| port.dropped.total() + port.unintended_loss).sum();
-    ensure!(lost == 0, "narrows lost {lost} of the circulating frames");
+    stop_without_loss(router)?;
     Ok((ours, theirs))
 }
 

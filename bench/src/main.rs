@@ -19,6 +19,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Parser, ValueEnum};
+use narrows_bench::RouterProcess;
 use narrows_router::Cores;
 use narrows_router::yaml::Document;
 use narrows_testbed::results::Run;
@@ -148,6 +149,14 @@ fn run_once<E: Engine<Error: std::error::Error + Send + Sync + 'static>>(
         engine,
         &Plan::new(&Document::parse("benchmark", scenario)?, &Overrides::default(), |_| Ok(()))?.cases[0],
     )
+}
+
+/// Stops a router whose frames went round in a loop. If it lost any, its rate is not that of the whole load.
+fn stop_without_loss(router: RouterProcess) -> anyhow::Result<()> {
+    let ports = router.stop()?.summary.ports;
+    let lost: u64 = ports.values().map(|port| port.dropped.total() + port.unintended_loss).sum();
+    anyhow::ensure!(lost == 0, "narrows lost {lost} of the circulating frames");
+    Ok(())
 }
 
 fn print_header(titles: &[&str]) {

@@ -5,7 +5,7 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, ensure};
 use narrows_testbed::lab::Lab;
-use narrows_testbed::results::{Results, Run};
+use narrows_testbed::results::{Folder, Run};
 
 use crate::{print_header, print_row, run_once};
 
@@ -88,7 +88,6 @@ fn run_apart(narrows: &Path, scenario: &str) -> anyhow::Result<(Run, f64)> {
     command.args(["lab", "fast.yaml", "--out", "results"]).current_dir(&folder).stdout(Stdio::null());
     ensure!(command.status()?.success(), "the lab failed");
     let peak_mb = std::fs::read_to_string(folder.path().join("peak"))?.trim().parse::<f64>()? / 1024.0;
-    let mut results: Results =
-        serde_json::from_slice(&std::fs::read(folder.path().join("results/summary.json"))?)?;
+    let (_, mut results) = Folder::open(&folder.path().join("results"))?;
     Ok((results.runs.pop().context("no run")?, peak_mb))
 }

@@ -14,7 +14,7 @@ use narrows_testbed::net::RawSocket;
 use nix::sys::signal::Signal;
 
 use crate::ring::{CONFIG, PORTS, Ring};
-use crate::{compared, print_header, print_row};
+use crate::{compared, print_header, print_row, stop_without_loss};
 
 const FRAMES_EACH_WAY: u64 = 128;
 const TURNS: u16 = 10;
@@ -98,9 +98,7 @@ fn round(
         theirs += turn_pps / f64::from(TURNS);
         router.signal(Signal::SIGCONT)?;
     }
-    let ports = router.stop()?.summary.ports;
-    let lost: u64 = ports.values().map(|port| port.dropped.total() + port.unintended_loss).sum();
-    ensure!(lost == 0, "narrows lost {lost} of the circulating frames");
+    stop_without_loss(router)?;
     Ok((ours, theirs))
 }
 

@@ -1,6 +1,6 @@
 //! What crosses the bridge, and what is counted.
 
-use std::net::{IpAddr, UdpSocket};
+use std::net::UdpSocket;
 use std::path::Path;
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use narrows_bench::{RouterProcess, udp_frame};
 use narrows_testbed::net::{Dumbbell, Links, RawSocket};
 use nix::sys::signal::Signal;
 
-use crate::support::{NARROWS, PLAIN, carry, numbered_frames, run_in, send_stream, start};
+use crate::support::{NARROWS, PLAIN, add_ipv6, carry, numbered_frames, run_in, send_stream, start};
 
 crate::tests![
     tcp_and_udp_cross_on_both_ip_versions_with_offloads_untouched,
@@ -28,15 +28,13 @@ fn tcp_and_udp_cross_on_both_ip_versions_with_offloads_untouched() -> Result<()>
 fn tcp_and_udp_cross(mtu: u32) -> Result<()> {
     let network = Dumbbell::new(mtu)?;
     let _router = start(&network, "ports: { left: { delay: 1ms }, right: { rate: 200mbit, aqm: vrc } }")?;
-    let right_v6: IpAddr = "2001:db8::2".parse()?;
-    for (host, address) in [(&network.left, "2001:db8::1".parse()?), (&network.right, right_v6)] {
-        host.set_sysctl("ipv6/conf/all/disable_ipv6", "0")?;
-        Links::of(host)?.add_address(Dumbbell::HOST_INTERFACE, address, 64)?;
+    let addresses = add_ipv6(&network)?;
+    for host in [&network.left, &network.right] {
         assert!(run_in(host, "ethtool -k wire")?.contains("tx-checksumming: on"));
     }
     let patience = Duration::from_secs(10);
     let (data, mut received) = ([7; 10_000], [0; 10_000]);
-    for address in [Dumbbell::RIGHT_ADDRESS.into(), right_v6] {
+    for address in addresses {
         let client_address = send_stream(&network.left, &network.right, address)?;
         let receiver = network.right.run(|| UdpSocket::bind((address, 0)))?;
         let sender = network.left.run(|| UdpSocket::bind((client_address, 0)))?;

@@ -7,7 +7,9 @@ use anyhow::Result;
 use narrows_router::Statistics;
 use narrows_testbed::net::{Dumbbell, Links, Namespace};
 
-use crate::support::{add_veth, carry, numbered_frames, run_in, send_merged_udp, send_stream, start};
+use crate::support::{
+    add_ipv6, add_veth, carry, numbered_frames, run_in, send_merged_udp, send_stream, start,
+};
 
 crate::tests![
     the_link_counts_each_tcp_segment_and_the_host_gets_them_merged,
@@ -21,15 +23,6 @@ crate::tests![
 const CONFIG: &str = "driver: packet\nports: { left: , right: { rate: 10gbit } }";
 /// What [`send_stream`] comes to, in segments of 1448 bytes.
 const STREAM_SEGMENTS: u64 = 691;
-
-/// The right host's addresses.
-fn add_ipv6(network: &Dumbbell) -> Result<[IpAddr; 2]> {
-    for (host, address) in [(&network.left, "2001:db8::1"), (&network.right, "2001:db8::2")] {
-        host.set_sysctl("ipv6/conf/all/disable_ipv6", "0")?;
-        Links::of(host)?.add_address(Dumbbell::HOST_INTERFACE, address.parse()?, 64)?;
-    }
-    Ok([Dumbbell::RIGHT_ADDRESS.into(), "2001:db8::2".parse()?])
-}
 
 /// Sends a megabyte. Gives the link's statistics, and the packets that the receiver counted.
 fn stream(network: &Dumbbell, config: &str, address: IpAddr) -> Result<(Statistics, u64)> {

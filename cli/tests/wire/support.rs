@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use narrows_bench::{RouterProcess, udp_frame};
 use narrows_router::{PortStatus, Status};
-use narrows_testbed::net::{Dumbbell, Namespace, Process, RawSocket};
+use narrows_testbed::net::{Dumbbell, Links, Namespace, Process, RawSocket};
 
 pub const NARROWS: &str = env!("CARGO_BIN_EXE_narrows");
 pub const PLAIN: &str = "ports: { left: , right: }";
@@ -48,6 +48,15 @@ pub fn add_veth(router: &Namespace, port: &str, host: &Namespace, options: &str)
         &format!("ip link add name {port} up {options} type veth peer name wire {options} netns {holder}"),
     )?;
     run_in(host, "ip link set wire up").map(drop)
+}
+
+/// Gives both hosts IPv6, and returns the right one's addresses.
+pub fn add_ipv6(network: &Dumbbell) -> Result<[IpAddr; 2]> {
+    for (host, address) in [(&network.left, "2001:db8::1"), (&network.right, "2001:db8::2")] {
+        host.set_sysctl("ipv6/conf/all/disable_ipv6", "0")?;
+        Links::of(host)?.add_address(Dumbbell::HOST_INTERFACE, address.parse()?, 64)?;
+    }
+    Ok([Dumbbell::RIGHT_ADDRESS.into(), "2001:db8::2".parse()?])
 }
 
 pub fn numbered_frames(count: u64, frame_bytes: impl Fn(u64) -> u64) -> Result<Vec<Vec<u8>>> {
