@@ -1,4 +1,4 @@
-# Two virtual machines on vhost-user ports. The sockets appear beside this file. See docs/two-vms.md.
+# Two virtual machines on vhost-user ports. The sockets appear beside this file. See docs/guides/two-vms.md.
 ports:
   vm1:
     vhost_user: vm1.sock

@@ -2,7 +2,7 @@
 # shellcheck shell=bash
 
 tools=$(realpath -m "${CARGO_TARGET_DIR:-target}/tools")
-PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin:/usr/sbin:/sbin:$tools/usr/bin
+PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin:/usr/sbin:/sbin:$tools/usr/bin:$tools/usr/sbin
 # shellcheck disable=SC2034
 release=${CARGO_TARGET_DIR:-target}/release
 

@@ -4,7 +4,7 @@ use crate::algorithm::{AnyDiscipline, Aqm, Context, Controller, Discipline, OnAr
 use crate::config::{Checked, NEEDS_RATE, tail_drop};
 use crate::link::Parts;
 use crate::units::{QueueLength, Span};
-use crate::{ControlLoop, Link, LinkConfig, Packet, SettingError, Snapshot};
+use crate::{Clock, ControlLoop, Instant, Link, LinkConfig, Packet, SettingError, Snapshot};
 
 impl LinkConfig {
     /// Makes the link, and the loop that must be run beside it if its AQM is a sampled one.
@@ -51,7 +51,8 @@ impl LinkConfig {
     }
 
     fn parts_for_own_law(&self) -> Result<(Parts, Context), SettingError> {
-        let Checked { parts, context, .. } = self.clone().complete()?;
+        let Checked { mut parts, context, .. } = self.clone().complete()?;
+        parts.guard_aim = (self.guard == Some(true)).then_some(1.0);
         Ok((parts, context.ok_or_else(|| SettingError::new("aqm", NEEDS_RATE))?))
     }
 
@@ -64,7 +65,13 @@ impl LinkConfig {
     ) -> Result<(Link<P>, Option<ControlLoop>), SettingError> {
         let (mut link, mut control) = self.build(seed)?;
         if let Some(control) = &mut control {
-            let bytes_per_s = self.capacity()?.bytes_per_s_at(running.at);
+            let capacity = self.capacity()?;
+            let origin =
+                if self.clock == Some(Clock::FirstPacket) { running.origin } else { Some(self.starts_at) };
+            let bytes_per_s = match origin {
+                Some(origin) => capacity.bytes_per_s_at(Instant::ZERO + running.at.since(origin)),
+                None => capacity.nominal_bytes_per_s(),
+            };
             link.set_probability(control.resume(&Snapshot { bytes_per_s, ..*running }));
         }
         Ok((link, control))

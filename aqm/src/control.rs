@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::algorithm::{Controller, Measurement, Sampling, price};
-use crate::link::Scale;
+use crate::link::{Relief, Scale};
 use crate::{Counters, Instant, Probability, Snapshot};
 
 /// After a pause, one sample must not stand for all the time that was missed.
@@ -19,6 +19,7 @@ pub struct ControlLoop {
     scale: Scale,
     previous_sample: Instant,
     previous_counters: Counters,
+    previous_relief: Relief,
     probability: Probability,
 }
 
@@ -30,6 +31,7 @@ impl ControlLoop {
             scale,
             previous_sample: Instant::ZERO,
             previous_counters: Counters::default(),
+            previous_relief: Relief::default(),
             probability: Probability::ZERO,
         }
     }
@@ -59,9 +61,41 @@ impl ControlLoop {
     /// Runs the law over the time between the last snapshot and this one. While the link's owner is
     /// paused there is no new one, and the probability stands.
     pub fn sample(&mut self, link: &Snapshot) -> Probability {
+        if let Some((seen, step)) = self.end_period(link) {
+            self.probability = self.controller.sample(&seen, step);
+        }
+        self.probability
+    }
+
+    /// Whether the law has joint `gains`, and so must be run by [`sample_together`](Self::sample_together).
+    pub fn is_joint(&self) -> bool {
+        self.sampling.is_joint
+    }
+
+    /// Runs joint laws, each given with its link's name and snapshot. [`probability`](Self::probability) has the results.
+    pub fn sample_together(members: &mut [(&str, &mut Self, Snapshot)]) {
+        let periods = Vec::from_iter(members.iter_mut().map(|(name, control, link)| {
+            let (seen, step) = control.end_period(link)?;
+            Some((*name, seen, step, control.probability))
+        }));
+        for ((_, control, _), own) in members.iter_mut().zip(&periods) {
+            let Some((_, own_seen, step, _)) = own else { continue };
+            for (name, seen, _, output) in periods.iter().flatten() {
+                control.controller.hear(name, seen, *output);
+            }
+            control.probability = control.controller.sample(own_seen, *step);
+        }
+    }
+
+    /// What the law is to see, and for how long. `None` if it is to stand still.
+    fn end_period(&mut self, link: &Snapshot) -> Option<(Measurement, Duration)> {
         let elapsed = link.at.since(self.previous_sample);
         if elapsed.is_zero() {
-            return self.probability;
+            return None;
+        }
+        let nepers = link.relief.nepers - self.previous_relief.nepers;
+        if nepers > 0.0 {
+            self.controller.forget((-nepers).exp());
         }
         let (now, before) = (link.counters, self.previous_counters);
         let bytes = [
@@ -70,8 +104,7 @@ impl ControlLoop {
         ];
         let seen = self.measure(link, bytes.map(|bytes| bytes as f64 / elapsed.as_secs_f64()));
         let step = elapsed.min(LONGEST_STEP.max(2 * self.sampling.period));
-        self.probability = self.controller.sample(&seen, step);
-        self.probability
+        (!link.is_held).then_some((seen, step))
     }
 
     /// Starts from where another law left `link`.
@@ -85,7 +118,6 @@ impl ControlLoop {
         self.probability
     }
 
-    /// Ends a period.
     fn measure(
         &mut self,
         link: &Snapshot,
@@ -93,6 +125,7 @@ impl ControlLoop {
     ) -> Measurement {
         self.previous_sample = link.at;
         self.previous_counters = link.counters;
+        self.previous_relief = link.relief;
         Measurement {
             queue_packets: link.queue_bytes as f64 * self.scale.packets_per_byte,
             target_packets: self.target_packets(link),

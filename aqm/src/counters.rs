@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::link::Relief;
 use crate::{Instant, Probability};
 
 /// Why a link dropped a packet.
@@ -70,8 +71,12 @@ pub struct Counters {
     pub marked: u64,
     /// Packets dropped.
     pub dropped: Drops,
-    /// Packets that have left the far end.
+    /// Packets that have left the far end, copies among them.
     pub sent: u64,
+    /// Copies that the link has made.
+    pub duplicated: u64,
+    /// Packets that the link has corrupted. They are sent like any other.
+    pub corrupted: u64,
 }
 
 /// One of DualPI2's two queues.
@@ -129,4 +134,16 @@ pub struct Snapshot {
     pub price: Option<f64>,
     /// The AQM's virtual queue, if it keeps one, in nominal packets.
     pub virtual_queue_packets: Option<f64>,
+    pub(crate) relief: Relief,
+    /// Whether the guard holds the law still, for an outage.
+    pub(crate) is_held: bool,
+    /// When the link's schedule or trace began, unless it still waits for its first packet.
+    pub(crate) origin: Option<Instant>,
+}
+
+impl Snapshot {
+    /// The time in which the guard has made the AQM let go of an idle link.
+    pub fn guarded_s(&self) -> f64 {
+        self.relief.seconds
+    }
 }

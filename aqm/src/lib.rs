@@ -47,10 +47,14 @@ mod setting_error;
 mod time;
 pub mod units;
 
-pub use config::{Expect, LinkConfig};
+pub use config::{Clock, Expect, LinkConfig, RateStep};
+#[doc(hidden)]
+pub use config::{RateOrOutage, Step};
 pub use control::ControlLoop;
 pub use counters::{Counters, DropReason, Drops, QueueClass, QueueCounters, Snapshot};
-pub use link::{Departure, Departures, GilbertElliott, Link, Loss, RateStep, Trace, TraceError};
+pub use link::{Departure, Departures, GilbertElliott, Link, Loss, Trace, TraceError};
+#[doc(hidden)]
+pub use link::{Distribution, HoldBack, Jitter, Reorder, ShapedJitter};
 pub use packet::{Ecn, Packet, TcpSegment};
 pub use random::{Probability, Rng};
 pub use setting_error::SettingError;

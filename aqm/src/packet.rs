@@ -1,7 +1,7 @@
 //! What a link needs to know of a packet.
 
 use crate::Probability;
-use crate::rules::FlowKey;
+use crate::rules::{FlowKey, Fragment};
 
 /// A packet, in whatever form the caller keeps it.
 pub trait Packet {
@@ -16,7 +16,7 @@ pub trait Packet {
         Ecn::NotCapable
     }
 
-    /// Its addresses and ports. Delay rules, jitter, FQ-CoDel and `auto` ask, and so may a law of your own.
+    /// Its addresses and ports. Rules, FQ-CoDel and `auto` ask, and so may a law of your own.
     fn flow(&self) -> Option<FlowKey> {
         None
     }
@@ -27,6 +27,24 @@ pub trait Packet {
     #[inline]
     fn ipv4_flow_bytes(&self) -> Option<[u8; 13]> {
         None
+    }
+
+    /// For a fragment of an IP datagram. Only rules ask.
+    #[doc(hidden)]
+    fn ip_fragment(&self) -> Option<Fragment> {
+        None
+    }
+
+    /// Whether hosts send such a packet unasked, as with ARP. It does not start a link's clock.
+    #[doc(hidden)]
+    fn is_housekeeping(&self) -> bool {
+        false
+    }
+
+    /// Damages the packet so that its checksum fails, and returns true if it could. `place`, from 0 to below 1,
+    /// says where. Only a link with `corrupt` asks.
+    fn flip_bit(&mut self, _place: f64) -> bool {
+        false
     }
 
     /// What its TCP header says, if it has one. Only `auto` asks.

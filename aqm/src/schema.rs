@@ -7,7 +7,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use crate::algorithm::AqmConfig;
 use crate::rules::{PortRange, Prefix, Protocol};
 use crate::units::{QueueLength, Rate, Share, Size, Span};
-use crate::{GilbertElliott, Loss, Trace};
+use crate::{GilbertElliott, HoldBack, Jitter, Loss, RateOrOutage, Reorder, ShapedJitter, Trace};
 
 macro_rules! schemas {
     ($($name:ident = $schema:expr;)*) => {$(
@@ -26,6 +26,7 @@ macro_rules! schemas {
 
 schemas! {
     Rate = |_| quantity(&["10mbit", "1.5gbit"]);
+    RateOrOutage = |_| json_schema!({ "anyOf": [quantity(&["10mbit", "0mbit"]), { "enum": [0, "0"] }] });
     Span = |_| quantity(&["50ms", "2s"]);
     Size = |_| quantity(&["1514B", "64kB"]);
     QueueLength = |_| quantity(&["50p", "64kB", "15ms"]);
@@ -35,6 +36,8 @@ schemas! {
     PortRange = |_| json_schema!({ "type": ["string", "integer"], "examples": [5201, "8000..8099"] });
     Trace = |_| json_schema!({ "type": "string" });
     Loss = |generator| json_schema!({ "anyOf": [generator.subschema_for::<Share>(), generator.subschema_for::<GilbertElliott>()] });
+    Jitter = |generator| json_schema!({ "anyOf": [generator.subschema_for::<Span>(), generator.subschema_for::<ShapedJitter>()] });
+    Reorder = |generator| json_schema!({ "anyOf": [{ "type": "boolean" }, generator.subschema_for::<HoldBack>()] });
     AqmConfig = |generator| json_schema!({ "anyOf": AqmConfig::schemas(generator) });
 }
 

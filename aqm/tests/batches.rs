@@ -16,6 +16,8 @@ fn packet(number: u64, size_bytes: u32) -> TestPacket {
     let host = [198, 18, 0, (size_bytes % 5) as u8].into();
     let flow = Some(FlowKey { source: host, destination: host, protocol: 17, ports: None });
     TestPacket {
+        fragment: None,
+        is_corrupt: false,
         number,
         size_bytes,
         ecn_capable: !number.is_multiple_of(3),

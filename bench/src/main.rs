@@ -1,13 +1,17 @@
 //! Benchmarks on real interfaces. Each prints a Markdown table, and exits with 1 if it missed its goal.
 
 mod auto;
+mod bursty;
 mod callgrind;
 mod fast_ports;
 mod footprint;
+mod joint_verdicts;
 mod linux_aqms;
 mod ns2;
 mod offloads;
 mod pipeline;
+mod recovery;
+mod report_speed;
 mod ring;
 mod routes;
 mod sender_cost;
@@ -15,6 +19,7 @@ mod sim_and_lab;
 mod sim_and_linux;
 mod soak;
 mod tcp;
+mod trace_loading;
 mod verdicts;
 mod veth_loop;
 
@@ -23,17 +28,16 @@ use std::process::ExitCode;
 
 use clap::{Parser, ValueEnum};
 use narrows_bench::RouterProcess;
+use narrows_bench::running::{Runner, first_case, run_seed};
 use narrows_router::Cores;
-use narrows_router::yaml::Document;
 use narrows_testbed::results::Run;
-use narrows_testbed::scenario::{Case, Overrides, Plan};
+use narrows_testbed::scenario::Case;
 use narrows_testbed::sim::Simulator;
-use narrows_testbed::sweep::Engine;
 
 /// Measures narrows on veths in namespaces of its own. Needs root, and a machine with nothing else to do.
 #[derive(Parser)]
 struct Arguments {
-    /// The benchmarks to run; by default all
+    /// The benchmarks to run; by default all but `sim-linux-lab`, which rewrites stored figures
     benchmarks: Vec<Benchmark>,
     /// The binary under test
     #[arg(long, default_value = "target/release/narrows")]
@@ -44,6 +48,9 @@ struct Arguments {
     /// How long each soak lasts
     #[arg(long, default_value = "10min")]
     soak_for: narrows_aqm::units::Span,
+    /// Mahimahi's `traces` folder, for `traces` and `bursty`
+    #[arg(long, value_name = "DIR")]
+    traces: Option<PathBuf>,
     /// What `instructions` runs under callgrind: a law, the packets held, the flows, and the packets to send
     #[arg(long, hide = true, num_args = 4)]
     workload: Vec<String>,
@@ -52,7 +59,7 @@ struct Arguments {
     simulate: Option<String>,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Benchmark {
     /// Forwarding rate in a veth loop, beside dpdk-testpmd and the kernel's bridge
     Loop,
@@ -76,6 +83,10 @@ enum Benchmark {
     SoakVhost,
     /// Resident memory
     Memory,
+    /// The time and memory that a trace of a million rows takes to load, beside awk
+    TraceLoading,
+    /// The time that a report of 200 runs takes to open in Chromium
+    Report,
     /// The control laws under Linux Reno
     Tcp,
     /// The simulator's speed and memory, beside ns-2
@@ -92,11 +103,21 @@ enum Benchmark {
     SimSenders,
     /// The time that `narrows design` takes
     DesignSpeed,
-    /// Verdicts beside simulated packets; redraws docs/verdicts.svg
+    /// Verdicts beside simulated packets; redraws docs/images/verdicts.svg
     Verdicts,
+    /// The same for links that share flows
+    JointVerdicts,
+    /// What every law carries after a gap, a trickle, a flood or an idle time, beside CoDel
+    Recovery,
+    /// The same for PI, VRC and `auto` under Linux TCP
+    RecoveryLab,
+    /// The papers' laws on measured cellular traces, beside CoDel
+    Traces,
+    /// `auto` beside its peers at any target, on cellular, satellite and Wi-Fi links; redraws docs/images/bursty-links.svg
+    Bursty,
     /// PIE, CoDel and FQ-CoDel under Linux CUBIC, beside Linux's own figures
     LinuxAqms,
-    /// `auto` beside PIE, CoDel and DualPI2, over simulated rates, round trips and loads
+    /// `auto` beside PIE, CoDel and DualPI2, over simulated rates, round trips and loads; rewrites docs/validation/steady-map.csv
     AutoMap,
     /// Six of those points under Linux TCP
     AutoLab,
@@ -107,7 +128,7 @@ enum Benchmark {
 }
 
 fn main() -> anyhow::Result<ExitCode> {
-    let Arguments { benchmarks, narrows, rounds, soak_for, workload, simulate } = Arguments::parse();
+    let Arguments { benchmarks, narrows, rounds, soak_for, traces, workload, simulate } = Arguments::parse();
     if let [kind, held, flows, packets] = &workload[..] {
         pipeline::Workload::new(kind, held.parse()?, flows.parse()?)?.run(packets.parse()?);
         return Ok(ExitCode::SUCCESS);
@@ -116,7 +137,8 @@ fn main() -> anyhow::Result<ExitCode> {
         run_once(&Simulator::default(), &scenario)?;
         return Ok(ExitCode::SUCCESS);
     }
-    let chosen = if benchmarks.is_empty() { Benchmark::value_variants() } else { &benchmarks };
+    let usual = Benchmark::value_variants().iter().copied().filter(|&name| name != Benchmark::SimLinuxLab);
+    let chosen = if benchmarks.is_empty() { usual.collect() } else { benchmarks };
     let cores = Cores::split(None)?;
     let mut all_met = true;
     for benchmark in chosen {
@@ -131,9 +153,16 @@ fn main() -> anyhow::Result<ExitCode> {
             Benchmark::Soak => soak::run(&soak::Veths::single()?, &narrows, &cores, soak_for)?,
             Benchmark::SoakPacket => soak::run(&soak::Veths::merged()?, &narrows, &cores, soak_for)?,
             Benchmark::SoakVhost => soak::run(&soak::Guests::new()?, &narrows, &cores, soak_for)?,
+            Benchmark::TraceLoading => trace_loading::run(&narrows)?,
+            Benchmark::Report => report_speed::run(&narrows)?,
             Benchmark::Memory => footprint::memory(&narrows, &cores)?,
             Benchmark::DesignSpeed => verdicts::speed(&narrows)?,
             Benchmark::Verdicts => verdicts::against_packets()?,
+            Benchmark::JointVerdicts => joint_verdicts::against_packets()?,
+            Benchmark::Recovery => recovery::simulated()?,
+            Benchmark::RecoveryLab => recovery::in_lab()?,
+            Benchmark::Traces => bursty::papers_laws(traces.as_deref())?,
+            Benchmark::Bursty => bursty::curves(traces.as_deref())?,
             Benchmark::LinuxAqms => linux_aqms::run()?,
             Benchmark::AutoMap => auto::map()?,
             Benchmark::AutoLab => auto::in_lab()?,
@@ -153,22 +182,13 @@ fn main() -> anyhow::Result<ExitCode> {
 }
 
 /// Runs a case once, with the first seed.
-fn run_case<E: Engine<Error: std::error::Error + Send + Sync + 'static>>(
-    engine: &E,
-    case: &Case,
-) -> anyhow::Result<Run> {
-    Ok(Run::assess(1, case, 1, engine.run(&case.scenario, 1, &|_| {})?).0)
+fn run_case(engine: &impl Runner, case: &Case) -> anyhow::Result<Run> {
+    Ok(run_seed(engine, case, 1)?.0)
 }
 
 /// Likewise, for the first case of a scenario's text.
-fn run_once<E: Engine<Error: std::error::Error + Send + Sync + 'static>>(
-    engine: &E,
-    scenario: &str,
-) -> anyhow::Result<Run> {
-    run_case(
-        engine,
-        &Plan::new(&Document::parse("benchmark", scenario)?, &Overrides::default(), |_| Ok(()))?.cases[0],
-    )
+fn run_once(engine: &impl Runner, scenario: &str) -> anyhow::Result<Run> {
+    run_case(engine, &first_case(scenario)?)
 }
 
 /// Stops a router whose frames went round in a loop. If it lost any, its rate is not that of the whole load.
@@ -187,6 +207,10 @@ fn print_header(titles: &[&str]) {
 fn print_row(cells: &[String], is_met: bool) -> bool {
     println!("| {} | {} |", cells.join(" | "), if is_met { "met" } else { "MISSED" });
     is_met
+}
+
+fn percent(share: f64) -> String {
+    format!("{:.1}%", 100.0 * share)
 }
 
 /// NaN for no values, which meets no goal.

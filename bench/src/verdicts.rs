@@ -13,7 +13,7 @@ use narrows_testbed::sim::Simulator;
 
 use crate::{percentile, print_header, print_row, run_case};
 
-const PLOT: &str = "docs/verdicts.svg";
+const PLOT: &str = "docs/images/verdicts.svg";
 /// Flows, and their round trip without queueing in ms, on a link of 3750 packets a second that holds 200.
 const NETWORKS: [(u32, u32); 9] =
     [(60, 60), (60, 150), (60, 200), (100, 60), (100, 150), (100, 200), (150, 60), (150, 150), (150, 200)];

@@ -4,6 +4,7 @@ mod commands;
 mod output;
 mod queue_table;
 mod stability;
+mod surprises;
 mod table;
 
 use std::path::PathBuf;
@@ -60,6 +61,10 @@ enum Command {
         /// The kind
         kind: generate::FileKind,
     },
+    /// One host's part in `lab --hosts`, which starts it by SSH
+    #[cfg(all(feature = "linux", target_os = "linux"))]
+    #[command(hide = true)]
+    Agent { ssh_connection: String },
     /// Make shell completions or man pages
     #[command(subcommand)]
     Generate(generate::Product),
@@ -89,6 +94,8 @@ fn execute(command: Command) -> anyhow::Result<ExitCode> {
         Command::Bench(arguments) => linux::bench(&arguments)?,
         Command::Schema { kind } => generate::schema(kind)?,
         Command::Generate(product) => generate::generate(product)?,
+        #[cfg(all(feature = "linux", target_os = "linux"))]
+        Command::Agent { ssh_connection } => narrows_testbed::lab::serve_agent(&ssh_connection)?,
         Command::Shell(arguments) => return linux::shell(arguments),
     }
     Ok(ExitCode::SUCCESS)

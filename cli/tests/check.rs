@@ -200,3 +200,76 @@ fn bad_arguments_are_refused_before_anything_starts() {
         assert!(status == 2 && err.contains(expected), "{arguments:?}: {err}");
     }
 }
+
+#[test]
+fn a_value_that_tc_would_read_otherwise_keeps_its_meaning_and_gets_a_warning() {
+    for (setting, printed, warning) in [
+        (
+            "rate: 256KB/s",
+            "rate: 0.256 Mbit/s",
+            "r.yaml:1: ports.b.rate: `256KB/s` is read as bits, 0.256 Mbit/s; if you mean bytes, write 2.048mbit",
+        ),
+        (
+            "loss: 1",
+            "loss: 100%",
+            "`1` is read as 100%; write 100% to confirm that, or 1% if you mean percent",
+        ),
+        ("rules: [{ duplicate: 0.5 }]", "duplicate: 50%", "ports.b.rules.0.duplicate: `0.5` is read as 50%"),
+        ("loss: 0.7%", "loss: 0.7%", ""),
+        ("loss: 0.07", "loss: 7%", ""),
+        ("rate: 2MBit", "rate: 2 Mbit/s", ""),
+        ("jitter: { sd: 5ms }, delay: 10ms", "distribution: normal", "needs a delay of 15ms"),
+        ("delay: 3s", "delay: 3s", "static neighbours"),
+    ] {
+        let (status, out, err) =
+            narrows(format!("ports: {{ a: , b: {{ {setting} }} }}"), &["check", "r.yaml"]);
+        assert!(status == 0 && out.contains(printed), "{out}");
+        assert!(err.contains(warning) && err.is_empty() == warning.is_empty(), "{err}");
+    }
+    let scenario =
+        "{ duration: 1s, link: { rate: 1mbit }, flows: [{ udp: 1mbit }], vary: { link.loss: [0, 1] } }";
+    let (_, _, err) = narrows(scenario, &["sim", "r.yaml", "--set", "flows.0.udp=1MB/s"]);
+    assert!(
+        err.contains("link.loss.1: `1` is read as") && err.contains("flows.0.udp: `1MB/s` is read as"),
+        "{err}"
+    );
+}
+
+#[test]
+fn a_no_break_space_is_named_where_it_breaks_a_file() {
+    for (from, to, line) in
+        [("  b:", "\u{a0}\u{a0}b:", 4), ("rate: ", "rate:\u{a0}", 5), (", ecn", ",\u{a0}ecn", 6)]
+    {
+        let (status, _, err) = narrows(CLEAN.replace(from, to), &["check", "r.yaml"]);
+        assert!(status == 2 && err.contains(&format!("line {line} has a no-break space")), "{err}");
+    }
+    let harmless = CLEAN.replace("10mbit", "10\u{a0}mbit");
+    assert_eq!(effective(&harmless), effective(CLEAN));
+    assert!(!narrows(harmless + "typo: 1", &["check", "r.yaml"]).2.contains("no-break"));
+}
+
+#[test]
+fn the_example_of_impairments_loads_with_its_table() {
+    let file = Path::new(env!("CARGO_MANIFEST_DIR")).join("../configs/impairments.yaml");
+    let (status, out, err) = narrows("", &["check", file.to_str().unwrap()]);
+    assert!(status == 0 && err.is_empty() && out.contains("rate: 0 Mbit/s"), "{out}{err}");
+    // (5 × 24.5 + 3 × 8.25 + 2 × 1.5 + 2 × 24.5)/14.
+    assert!(
+        out.contains("is a table, with 14.232 Mbit/s on average and delays and losses, over 14 s"),
+        "{out}"
+    );
+}
+
+#[test]
+#[cfg(all(feature = "linux", target_os = "linux"))]
+fn a_shells_file_is_checked_and_no_flag_hides_a_tables_columns() {
+    let file = Path::new(env!("CARGO_MANIFEST_DIR")).join("../configs/shell/mobile.yaml");
+    let file = file.to_str().unwrap();
+    assert!(narrows("", &["check", file]).1.contains("up:\n  rate: 2 Mbit/s"));
+    for (flag, reason) in
+        [("--rtt=1s", "gives the delay, so `--rtt` cannot"), ("--rate=1mbit", "gives more than the rate")]
+    {
+        let (status, _, err) = narrows("", &["shell", "--link", file, flag, "true"]);
+        assert!(status == 2 && err.contains(reason), "{err}");
+    }
+}

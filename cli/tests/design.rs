@@ -140,3 +140,66 @@ fn designs_allow_for_more_flows_a_short_round_trip_and_a_small_window() {
         [100, 50].map(|flows| design(&format!("pi --rate 8mbit --packet 1000B --flows {flows} --rtt 100ms")));
     assert_eq!(crowded["kp"], full["kp"]);
 }
+
+#[test]
+fn a_scenarios_design_has_a_verdict_for_its_bottlenecks_and_says_what_it_left_out() {
+    let output = narrows("design ered --scenario liu-six-routers --json");
+    let found: Value = serde_json::from_slice(&output.stdout).unwrap();
+    let case = &found["cases"][0];
+    assert_eq!(
+        case["verdicts"][0]["links"],
+        serde_json::json!(["r2-r4", "r1-r2", "r4-r5", "r2-r3", "r6-r4"])
+    );
+    assert_eq!(case["links"]["r4-r2"]["bottleneck"], false);
+    let warnings = String::from_utf8(output.stderr).unwrap();
+    assert!(
+        warnings.contains("`r4-r2` is no bottleneck") && warnings.contains("no unique equilibrium"),
+        "{warnings}"
+    );
+}
+
+#[test]
+fn every_design_for_a_scenario_can_be_pasted_into_it() {
+    let flows = "flows: [{ tcp: reno, count: 60, rtt: 150ms, ecn: true }]\n";
+    let shared = format!(
+        "{flows}link: {{ rate: 15mbit, packet: 500B, aqm: {{ kind: pi, target: 20p, kp: 3.7e-4, ki: 3.7e-4 }} }}\n"
+    );
+    let text = format!("{shared}links: {{ a: , b: , c: , d: , e: , f: }}");
+    // The gains are stable on one link, but a flow feels all six.
+    assert!(check(&shared).is_empty() && check(&text).contains("predicted unstable together"));
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, text).unwrap();
+    for kind in ["pi", "pid", "vrc", "rem", "ered", "state-feedback"] {
+        let output = narrows(&format!("design {kind} --scenario {}", file.path().display()));
+        let links = String::from_utf8(output.stdout).unwrap();
+        let links = links
+            .split_once("# Stable instead:\n")
+            .map_or(links.clone(), |(_, stable)| stable.replace("# ", ""));
+        assert_eq!(links.contains("gains: {"), kind == "state-feedback");
+        assert!(!check(&format!("{shared}{links}")).contains("unstable"), "{links}");
+    }
+}
+
+#[test]
+fn a_scenario_that_varies_the_law_keeps_each_of_its_settings() {
+    let found: Value =
+        serde_json::from_slice(&narrows("design state-feedback --scenario parking-lot --json").stdout)
+            .unwrap();
+    let are_joint = [0, 1].map(|case| found["cases"][case]["links"]["first"]["aqm"]["gains"].is_object());
+    assert_eq!(are_joint, [true, false], "{found}");
+}
+
+#[test]
+fn a_varied_target_is_not_taken_for_given_gains() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let own =
+        ["a", "b", "c", "d", "e"].map(|link| format!("{{ tcp: reno, count: 2, path: [{link}] }}")).join(", ");
+    let text = format!(
+        "{{ link: {{ rate: 15mbit, packet: 500B, aqm: pi }}, links: {{ a: {{}}, b: {{}}, c: {{}}, d: {{}}, e: {{}} }},
+            flows: [{{ tcp: reno, count: 20 }}, {own}], vary: {{ link.aqm.target: [100p] }} }}"
+    );
+    std::fs::write(&file, &text).unwrap();
+    assert!(check(&text).contains("unstable together"));
+    let output = narrows(&format!("design pi --json --scenario {}", file.path().display()));
+    assert_eq!(serde_json::from_slice::<Value>(&output.stdout).unwrap()["stable"], true);
+}

@@ -171,14 +171,20 @@ fn assert_kept(stored: &Value, read: &Value, place: &str) {
         (Value::Array(stored), Value::Array(read)) if stored.len() == read.len() => {
             stored.iter().zip(read).for_each(|(stored, read)| assert_kept(stored, read, place))
         }
+        // `check` prints shares with their unit.
+        (Value::Number(stored), Value::String(read)) if read.ends_with('%') => {
+            assert_eq!(stored.as_f64(), read.parse().ok().map(narrows_aqm::units::Share::get), "{place}")
+        }
         _ => assert_eq!(stored, read, "{place}"),
     }
 }
 
 #[test]
 fn stored_settings_mean_what_they_did() {
-    for name in ["router.yaml", "scenario.yaml", "links.yaml"] {
-        let file = path("tests/format-1").join(name);
+    let first = ["format-1/router.yaml", "format-1/scenario.yaml", "format-1/links.yaml"];
+    let second = ["release-0.2.0/router.yaml", "release-0.2.0/scenario.yaml", "release-0.2.0/hosts.yaml"];
+    for name in [first, second].concat() {
+        let file = path("tests").join(name);
         let [stored, read] =
             [fs::read_to_string(&file).unwrap(), narrows(&["check", file.to_str().unwrap()])];
         let [stored, read] = [stored, read].map(|text| Document::parse(name, &text).unwrap().to_json());
@@ -188,9 +194,13 @@ fn stored_settings_mean_what_they_did() {
 
 #[test]
 fn stored_results_open_whole() {
-    let stored = |name: &str| {
-        serde_json::from_slice::<Value>(&fs::read(path("tests/format-1").join(name)).unwrap()).unwrap()
-    };
+    assert_results_open(&path("tests/format-1"), &["lab", "sim"]);
+    assert_results_open(&path("tests/release-0.2.0"), &["lab", "sim", "shell"]);
+}
+
+fn assert_results_open(release: &Path, engines: &[&str]) {
+    let stored =
+        |name: &str| serde_json::from_slice::<Value>(&fs::read(release.join(name)).unwrap()).unwrap();
     assert_kept(
         &stored("run.json"),
         &json!(serde_json::from_value::<Summary>(stored("run.json")).unwrap()),
@@ -201,8 +211,8 @@ fn stored_results_open_whole() {
         &json!(serde_json::from_value::<Status>(stored("stats.json")).unwrap()),
         "stats",
     );
-    for engine in ["lab", "sim"] {
-        let place = path("tests/format-1").join(engine);
+    for engine in engines {
+        let place = release.join(engine);
         let (folder, results) = Folder::open(&place).unwrap();
         assert_kept(&stored(&format!("{engine}/summary.json")), &json!(results), engine);
         let series = folder.series(&results.runs[0]).unwrap();
@@ -214,14 +224,19 @@ fn stored_results_open_whole() {
             series.delays.len(),
         ];
         for (name, count) in ["link", "flows", "probes", "transfers", "delays"].into_iter().zip(counts) {
-            assert_eq!(
-                fs::read_to_string(place.join(format!("001-{name}.csv"))).unwrap().lines().count(),
-                1 + count
-            );
+            // A series with no rows has no file.
+            let rows = fs::read_to_string(place.join(format!("001-{name}.csv")))
+                .map_or(0, |text| text.lines().count() - 1);
+            assert_eq!(rows, count, "{name}");
         }
+        assert!(!series.link.is_empty());
         let scratch = tempfile::tempdir().unwrap();
         let page = scratch.path().join("page.html");
         narrows(&["report", place.to_str().unwrap(), "--out", page.to_str().unwrap()]);
-        assert!(fs::read_to_string(page).unwrap().contains("Stored results"));
+        assert!(fs::read_to_string(page).unwrap().contains(if *engine == "shell" {
+            "ping -q"
+        } else {
+            "Stored results"
+        }));
     }
 }

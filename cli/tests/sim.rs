@@ -68,6 +68,7 @@ fn bad_arguments_exit_with_2_and_their_cause() {
         ("--shard 1/0", "from 1 to N"),
         ("--jobs 0", "--jobs"),
         ("--set flows.0.tcp=vegas", "`vegas` is not modelled"),
+        ("--set flows=[{\"name\":\"mine\",\"command\":\"true\"}]", "the group `mine` runs real programs"),
     ] {
         let output = narrows(shop.path(), &format!("sim s.yaml {line}"));
         assert!(

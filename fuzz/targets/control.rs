@@ -10,8 +10,8 @@ const CONFIG: &str =
 
 libfuzzer_sys::fuzz_target!(|line: &[u8]| {
     let Ok(Request::Set { port, settings }) = control::read_line(line) else { return };
-    let edited =
-        Document::parse("fuzzed", CONFIG).and_then(|document| control::edited(&document, &port, &settings));
+    let edited = Document::parse("fuzzed", CONFIG)
+        .and_then(|document| control::edited(&document, &["ports", &port], &settings));
     // A trace would open a file.
     if let Some(document) =
         edited.ok().filter(|document| !document.to_json().to_string().to_lowercase().contains("trace"))

@@ -19,9 +19,12 @@ pub fn exercise(config: &LinkConfig) {
     for step in 0..40u32 {
         let now = Instant::from_nanos(u64::from(step).pow(6));
         link.enqueue(now, Frame(60 + 37 * step), &mut |_, _| {});
-        while link.release(now, &mut |_, _| {}).is_some() {}
+        link.release_batch(now, &mut |_, _| {}).copying(|frame| Some(Frame(frame.0))).for_each(drop);
         let seen = link.snapshot(now, &mut |_, _| {});
-        assert_eq!(seen.counters.arrived, seen.counters.sent + seen.counters.dropped.total() + seen.held);
+        assert_eq!(
+            seen.counters.arrived + seen.counters.duplicated,
+            seen.counters.sent + seen.counters.dropped.total() + seen.held
+        );
         if let Some(control) = &mut control {
             link.set_probability(control.sample(&seen));
         }

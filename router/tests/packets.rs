@@ -7,8 +7,8 @@ use etherparse::{
 };
 use narrows_aqm::{Ecn, TcpSegment};
 use narrows_router::packet::{
-    Segments, add_price, ecn, finish_checksum, flow_key, ipv4_flow_bytes, is_ecn_capable, mark_congestion,
-    take_in, tcp_segment,
+    Segments, add_price, ecn, finish_checksum, flip_bit, flow_key, ipv4_flow_bytes, is_ecn_capable,
+    is_housekeeping, mark_congestion, take_in, tcp_segment,
 };
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -323,4 +323,45 @@ fn no_more_than_eight_extension_headers_are_followed() {
         flow_key(&[&[2; 12], &start[..], &[1; 32], &payload].concat()).and_then(|flow| flow.ports)
     };
     assert!(ports_behind(8).is_some() && ports_behind(9).is_none());
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+    #[test]
+    fn a_flipped_bit_spares_the_flow_and_is_never_healed(shape in shapes(), place in 0.0..1.0) {
+        let (intact, mut frame) = (shape.frame(0), shape.frame(0));
+        prop_assert!(flip_bit(&mut frame, place));
+        prop_assert_eq!(frame.iter().zip(&intact).map(|(a, b)| (a ^ b).count_ones()).sum::<u32>(), 1);
+        prop_assert_eq!(flow_key(&frame), flow_key(&intact));
+        prop_assert!(!finish_checksum(&mut frame));
+    }
+}
+
+#[test]
+fn no_flip_makes_a_checksum_look_unfinished_or_absent() {
+    // Two bytes of payload give the checksum every value, those next to the two forbidden ones among them.
+    for word in 0..=u16::MAX {
+        let intact = Shape { payload: word.to_be_bytes().into(), ..Shape::plain(false, false) }.frame(0);
+        // The length, the checksum and the payload have 48 bits.
+        for bit in 16..33 {
+            let mut frame = intact.clone();
+            assert!(flip_bit(&mut frame, (f64::from(bit) + 0.5) / 48.0));
+            assert!(frame[40..42] != [0, 0] && !finish_checksum(&mut frame));
+        }
+    }
+}
+
+#[test]
+fn only_what_hosts_send_unasked_is_housekeeping() {
+    let icmpv6 = |kind| {
+        let mut frame = Vec::new();
+        let ip = PacketBuilder::ethernet2([2; 6], [4; 6]).ipv6([1; 16], [2; 16], 255);
+        ip.icmpv6_raw(kind, 0, [0; 4]).write(&mut frame, &[]).unwrap();
+        frame
+    };
+    let mut arp = [&[2; 12][..], &[8, 6], &[0; 28]].concat();
+    let frames = [arp.clone(), icmpv6(135), icmpv6(143), icmpv6(128), Shape::plain(false, true).frame(0)];
+    assert_eq!(frames.map(|frame| is_housekeeping(&frame)), [true, true, true, false, false]);
+    assert!(!flip_bit(&mut arp, 0.5));
 }

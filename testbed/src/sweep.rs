@@ -51,7 +51,7 @@ pub fn sweep<E: Engine>(
     folder: Option<&Folder>,
     on_event: impl Fn(Event) + Sync,
 ) -> Result<(), E::Error> {
-    let done: BTreeSet<_> = results.runs.iter().map(|run| run.number).collect();
+    let done: BTreeSet<_> = results.runs.iter().filter(|run| !run.cut_short).map(|run| run.number).collect();
     let is_wanted =
         |number: &usize| !done.contains(number) && results.shard.is_none_or(|shard| shard.has(*number));
     let wanted: Vec<_> = (1..).zip(plan.runs()).filter(|(number, _)| is_wanted(number)).collect();

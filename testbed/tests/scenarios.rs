@@ -274,13 +274,9 @@ fn a_report_merges_folders_and_keeps_names_as_text() {
     folders.iter().for_each(|folder| drop(sweep_into(folder, &plan(&text), false).unwrap()));
     let report = Report::draw(&folders).unwrap();
     let page = report.page();
-    assert!(
-        !page.contains("<script")
-            && !page.contains("<i>")
-            && !page.contains("src=")
-            && !page.contains("href=")
-    );
-    assert!(page.contains("&lt;i&gt;one: link.rate 5mbit") && page.contains("two: link.rate 10mbit"));
+    let (content, _library) = page.rsplit_once("<h2>Source</h2>").unwrap();
+    assert!(["<script>", "<i>", "src=", "href="].iter().all(|markup| !content.contains(markup)));
+    assert!(page.contains("&lt;i&gt;one: 5 Mbit/s") && page.contains("two: 10 Mbit/s"));
     let own_plot = parent.path().join("r-plots/mine.svg");
     narrows_testbed::results::write_atomically(&own_plot, b"<svg/>").unwrap();
     report.save(&parent.path().join("r.html")).unwrap();
@@ -289,11 +285,14 @@ fn a_report_merges_folders_and_keeps_names_as_text() {
         ("delay-cdf-1", "Queueing delay (ms)"),
         ("goodput-delay-1", "Goodput (Mbit/s)"),
         ("jain-index", "index (0 to 1)"),
-        ("key-1-drop_rate-1", "link.loss (%)"),
-        ("key-2-goodput_mbit_s-1", "link.rate (Mbit/s)"),
-        ("case-4-probability", "Time (s)"),
+        ("key-1-goodput_mbit_s-1", "Loss (%)"),
+        ("key-2-goodput_mbit_s-1", "Rate (Mbit/s)"),
+        ("case-4-throughput", "Time (s)"),
     ] {
         let svg = std::fs::read_to_string(parent.path().join(format!("r-plots/{plot}.svg"))).unwrap();
         assert!(svg.contains(axis) && page.contains(&svg), "{plot}");
+    }
+    for empty in ["key-1-drop_rate-1", "case-4-probability"] {
+        assert!(!parent.path().join(format!("r-plots/{empty}.svg")).exists(), "{empty}");
     }
 }

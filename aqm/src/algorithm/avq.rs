@@ -34,15 +34,18 @@ impl Algorithm for Config {
         let utilisation = self.utilisation.get_or_insert(Share::clamped(0.98)).get();
         SettingError::unless(utilisation > 0.0, "utilisation", "must be above zero")?;
         let alpha = gain("alpha", &mut self.alpha, 0.15)?;
-        Ok(Law::new(OnArrival::new(Box::new(Avq {
+        let avq = Avq {
             utilisation,
             alpha,
             limit_packets: link.buffer_packets,
             virtual_packets: 0.0,
             virtual_pps: FIRST_SHARE * link.capacity_pps,
+            best_share: FIRST_SHARE,
+            capacity_pps: link.capacity_pps,
             previous_arrival: Instant::ZERO,
             signal_share: 0.0,
-        }))))
+        };
+        Ok(Law::new(OnArrival::new(Box::new(avq))).aiming_at(utilisation))
     }
 
     fn modelled(&mut self) -> Option<&mut dyn Modelled> {
@@ -56,6 +59,10 @@ pub(crate) struct Avq {
     limit_packets: f64,
     virtual_packets: f64,
     virtual_pps: f64,
+    /// The most of the link that the virtual capacity has been. Forgetting leads back to it, so a start is left alone.
+    best_share: f64,
+    /// At the latest arrival.
+    capacity_pps: f64,
     previous_arrival: Instant,
     /// AVQ draws no random numbers. This is the share of packets signalled, over about a second.
     signal_share: f64,
@@ -67,12 +74,14 @@ impl Aqm for Avq {
         let elapsed_s = arrival.now.nanos_since(self.previous_arrival) as f64 * 1e-9;
         self.virtual_packets = self.virtual_queue_packets(arrival.now).unwrap_or_default();
         self.previous_arrival = arrival.now;
+        self.capacity_pps = arrival.capacity_pps;
         let fits =
             self.virtual_packets == 0.0 || self.virtual_packets + arrival.size_packets <= self.limit_packets;
         self.virtual_packets += if fits { arrival.size_packets } else { 0.0 };
         let shortfall_packets = self.utilisation * arrival.capacity_pps * elapsed_s - arrival.size_packets;
         self.virtual_pps =
             (self.virtual_pps + self.alpha * shortfall_packets).clamp(0.0, arrival.capacity_pps);
+        self.best_share = self.best_share.max(self.virtual_pps / arrival.capacity_pps);
         let weight = elapsed_s.max(arrival.capacity_pps.recip()).min(1.0);
         self.signal_share += weight * (f64::from(u8::from(!fits)) - self.signal_share);
         if fits { Verdict::Pass } else { Verdict::Congested }
@@ -83,6 +92,12 @@ impl Aqm for Avq {
         if reason == DropReason::Aqm {
             self.virtual_pps += self.alpha * arrival.size_packets;
         }
+    }
+
+    fn forget(&mut self, share: f64) {
+        let lost_pps = (self.best_share * self.capacity_pps - self.virtual_pps).max(0.0);
+        self.virtual_pps += (1.0 - share) * lost_pps;
+        self.signal_share *= share;
     }
 
     fn resume(&mut self, link: &Arrival, probability: Probability) {

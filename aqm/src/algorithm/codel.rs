@@ -32,7 +32,7 @@ impl Algorithm for Config {
 
     fn build(&mut self, link: &Context) -> Result<Law<CoDel>, SettingError> {
         let rule = Rule::new(&mut self.target, &mut self.interval, link)?;
-        Ok(Law::new(CoDel { rule, state: State::default() }))
+        Ok(Law::unguarded(CoDel { rule, state: State::default() }))
     }
 
     fn modelled(&mut self) -> Option<&mut dyn Modelled> {

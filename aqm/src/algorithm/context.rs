@@ -90,7 +90,7 @@ impl Context {
         let period = period.get_or_insert(default_period).duration();
         let allowed = Duration::from_micros(100)..=Duration::from_secs(10);
         SettingError::unless(allowed.contains(&period), "period", "must be from 100us to 10s")?;
-        Ok((Sampling { target, period, is_price: false }, network))
+        Ok((Sampling { target, period, is_price: false, is_joint: false }, network))
     }
 
     /// Checks a gain of a sampled law. Where the rate changes, one left out stays so, and follows it.

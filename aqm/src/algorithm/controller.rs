@@ -38,6 +38,13 @@ pub trait Controller: Send {
         Probability::ZERO
     }
 
+    /// Before a sample of a joint law: what one of its links saw, and that link's output in the period.
+    #[doc(hidden)]
+    fn hear(&mut self, _link: &str, _seen: &Measurement, _output: Probability) {}
+
+    /// Asked by the link's `guard`: keeps only `share` of the congestion that it remembers.
+    fn forget(&mut self, _share: f64) {}
+
     /// The length of the law's virtual queue, if it keeps one.
     fn virtual_queue_packets(&self) -> Option<f64> {
         None
@@ -51,6 +58,8 @@ pub(crate) struct Sampling {
     pub period: Duration,
     /// Whether its output is the level of a price, and not a probability.
     pub is_price: bool,
+    /// Whether it must hear of other links.
+    pub is_joint: bool,
 }
 
 /// The weight that a first-order filter gives to a sample held for `elapsed`.

@@ -198,6 +198,10 @@ impl Discipline for DualPi2 {
         }
     }
 
+    fn forget(&mut self, share: f64) {
+        self.base *= share.sqrt();
+    }
+
     fn probability(&self, _now: Instant) -> Probability {
         Probability::clamped(self.base * self.base)
     }

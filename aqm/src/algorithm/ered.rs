@@ -74,7 +74,8 @@ impl Algorithm for Config {
         // A virtual queue that one packet fills would refuse every packet.
         let rule = "leaves the virtual queue no room for two packets; raise `min` or lower `xi`";
         SettingError::unless(profile.max_packets >= 2.0, "min", rule)?;
-        Ok(Law::new(OnArrival::new(Box::new(ERed { profile, utilisation, weight, state: State::default() }))))
+        let ered = ERed { profile, utilisation, weight, state: State::default() };
+        Ok(Law::new(OnArrival::new(Box::new(ered))).aiming_at(utilisation))
     }
 
     fn modelled(&mut self) -> Option<&mut dyn Modelled> {
@@ -248,6 +249,12 @@ impl Aqm for ERed {
         if reason == DropReason::Aqm {
             self.state.virtual_packets = self.state.drained_packets;
         }
+    }
+
+    fn forget(&mut self, share: f64) {
+        self.state.virtual_packets *= share;
+        self.state.average_packets *= share;
+        self.state.probability = Probability::clamped(share * self.state.probability.get());
     }
 
     fn resume(&mut self, link: &Arrival, probability: Probability) {

@@ -42,6 +42,10 @@ impl<L: Controller, R: Fn(&mut L, &Network) + Send> Controller for Following<L, 
         self.law.sample(seen, elapsed)
     }
 
+    fn forget(&mut self, share: f64) {
+        self.law.forget(share);
+    }
+
     fn resume(&mut self, seen: &Measurement, probability: Probability) -> Probability {
         self.law.resume(seen, probability)
     }

@@ -45,7 +45,7 @@ impl Algorithm for Config {
         )?;
         let flows = *self.flows.get_or_insert(1024) as usize;
         SettingError::unless((1..=65_536).contains(&flows), "flows", "must be from 1 to 65536")?;
-        Ok(Law::new(FqCoDel {
+        Ok(Law::unguarded(FqCoDel {
             rule,
             quantum_bytes: quantum_bytes as i64,
             ce_threshold_ns: self.ce_threshold.map_or(u64::MAX, Span::nanos),

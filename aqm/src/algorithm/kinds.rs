@@ -13,6 +13,16 @@ use super::AqmConfig;
 #[error("unknown AQM `{}`; use one of {}", .0.escape_debug(), AqmConfig::KINDS.join(", "))]
 pub struct UnknownKind(pub(super) String);
 
+impl AqmConfig {
+    /// Whether it gives any of the settings that a design would choose.
+    #[doc(hidden)]
+    pub fn gives_gains(&self) -> bool {
+        let mut cleared = self.clone();
+        cleared.modelled().into_iter().for_each(|law| law.clear_gains());
+        cleared != *self
+    }
+}
+
 impl Default for AqmConfig {
     fn default() -> Self {
         Self::TailDrop(Default::default())

@@ -55,20 +55,31 @@ pub(crate) struct Law<D> {
     pub discipline: D,
     /// The part that runs once a period, away from the packets.
     pub controller: Option<(Box<dyn Controller>, Sampling)>,
+    /// The share of the link that it means to fill. `None` if it remembers nothing that could starve a link.
+    pub aim: Option<f64>,
 }
 
 impl<D> Law<D> {
     pub fn new(discipline: D) -> Self {
-        Self { discipline, controller: None }
+        Self { discipline, controller: None, aim: Some(1.0) }
+    }
+
+    /// For a law that signals only while packets wait.
+    pub fn unguarded(discipline: D) -> Self {
+        Self { aim: None, ..Self::new(discipline) }
+    }
+
+    pub fn aiming_at(self, utilisation: f64) -> Self {
+        Self { aim: Some(utilisation), ..self }
     }
 
     pub fn map<E>(self, convert: impl FnOnce(D) -> E) -> Law<E> {
-        Law { discipline: convert(self.discipline), controller: self.controller }
+        Law { discipline: convert(self.discipline), controller: self.controller, aim: self.aim }
     }
 }
 
 impl Law<Published> {
     pub fn sampled(controller: Box<dyn Controller>, sampling: Sampling) -> Self {
-        Self { discipline: Published::default(), controller: Some((controller, sampling)) }
+        Self { controller: Some((controller, sampling)), ..Self::new(Published::default()) }
     }
 }

@@ -19,7 +19,6 @@ mod list;
 mod on_arrival;
 mod outside;
 mod published;
-mod round_trip;
 
 use crate::SettingError;
 pub use crate::queue::{Backlog, Decision, Discipline};

@@ -46,6 +46,9 @@ pub trait Aqm: Send {
     /// `link` describes the link, not a packet.
     fn resume(&mut self, _link: &Arrival, _probability: Probability) {}
 
+    /// Asked by the link's `guard`: keeps only `share` of the congestion that it remembers.
+    fn forget(&mut self, _share: f64) {}
+
     /// The probability behind the latest verdict.
     fn probability(&self) -> Probability;
 
@@ -68,6 +71,10 @@ impl<A: ?Sized> OnArrival<A> {
 }
 
 impl<A: Aqm + ?Sized + 'static> Discipline for OnArrival<A> {
+    fn forget(&mut self, share: f64) {
+        self.aqm.forget(share);
+    }
+
     fn probability(&self, _now: Instant) -> Probability {
         self.aqm.probability()
     }
@@ -83,6 +90,9 @@ impl<A: Aqm + ?Sized + 'static> Hooks for OnArrival<A> {
 
     #[inline(always)]
     fn judge_arrival(&mut self, arrival: &mut Decision, leftover: Offset, idle_since: Option<Instant>) {
+        if self.link.is_held {
+            return;
+        }
         self.latest = Arrival {
             now: arrival.now,
             size_packets: f64::from(arrival.wire_bytes) * self.link.packets_per_byte,
@@ -104,7 +114,9 @@ impl<A: Aqm + ?Sized + 'static> Hooks for OnArrival<A> {
     }
 
     fn on_refused(&mut self, reason: DropReason) {
-        self.aqm.on_drop(&self.latest, reason);
+        if !self.link.is_held {
+            self.aqm.on_drop(&self.latest, reason);
+        }
     }
 
     fn resume(&mut self, handover: &Handover) {

@@ -60,6 +60,10 @@ impl Discipline for Outside {
         self.law.update(now, queues, bytes_per_s);
     }
 
+    fn forget(&mut self, share: f64) {
+        self.law.forget(share);
+    }
+
     fn probability(&self, now: Instant) -> Probability {
         self.law.probability(now)
     }

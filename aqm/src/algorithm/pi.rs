@@ -65,7 +65,7 @@ impl Modelled for Config {
     }
 
     fn clear_gains(&mut self) {
-        *self = Self { kp: None, ki: None, period: None, ..self.clone() };
+        *self = Self { kp: None, ki: None, a: None, b: None, period: None, ..self.clone() };
     }
 
     fn timing(&self) -> Timing {
@@ -121,6 +121,10 @@ impl Controller for Pi {
         self.probability = Probability::clamped(self.probability.get() + step);
         self.previous_error_packets = error_packets;
         self.probability
+    }
+
+    fn forget(&mut self, share: f64) {
+        self.probability = Probability::clamped(share * self.probability.get());
     }
 
     fn resume(&mut self, seen: &Measurement, probability: Probability) -> Probability {

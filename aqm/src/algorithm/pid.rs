@@ -120,6 +120,10 @@ impl Controller for Pid {
         Probability::clamped(kp * error_packets + self.integral.get() + kd * self.growth_pps)
     }
 
+    fn forget(&mut self, share: f64) {
+        self.integral = Probability::clamped(share * self.integral.get());
+    }
+
     fn resume(&mut self, seen: &Measurement, probability: Probability) -> Probability {
         let proportional = self.gains.kp * seen.error_packets();
         self.previous_queue_packets = Some(seen.queue_packets);

@@ -142,6 +142,10 @@ impl Discipline for Pie {
         self.delay_s = if head.backlog_bytes == 0 { 0.0 } else { head.waited_ns as f64 * 1e-9 };
     }
 
+    fn forget(&mut self, share: f64) {
+        self.probability = Probability::clamped(share * self.probability.get());
+    }
+
     fn probability(&self, _now: Instant) -> Probability {
         self.probability
     }

@@ -114,6 +114,11 @@ impl Hooks for Priced {
         self.tail_drop.judge_arrival(arrival, leftover, idle_since);
     }
 
+    /// The level of a price says nothing of how many packets it holds back.
+    fn pressure(&self, _now: Instant) -> Probability {
+        if self.level > Probability::ZERO { Probability::ONE } else { Probability::ZERO }
+    }
+
     fn set_output(&mut self, level: Probability) {
         self.level = level;
     }
@@ -134,6 +139,10 @@ impl Controller for Pricing {
         self.integral = (self.integral + self.ki * elapsed.as_secs_f64() * seen.error_packets())
             .clamp(0.0, HIGHEST_PRICE);
         to_level(self.integral + self.kp * seen.error_packets())
+    }
+
+    fn forget(&mut self, share: f64) {
+        self.integral *= share;
     }
 
     fn resume(&mut self, seen: &Measurement, level: Probability) -> Probability {

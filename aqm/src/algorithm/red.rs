@@ -245,6 +245,11 @@ impl Aqm for Red {
         self.state.count = self.state.count.map(|_| 0.0);
     }
 
+    fn forget(&mut self, share: f64) {
+        self.state.average_packets *= share;
+        self.state.probability = Probability::clamped(share * self.state.probability.get());
+    }
+
     fn resume(&mut self, link: &Arrival, probability: Probability) {
         let Params { min_packets, max_packets, max_p, gentle, .. } = self.params;
         self.state.previous_arrival = link.now;

@@ -130,6 +130,10 @@ impl Controller for Rem {
         self.set_price(self.price + self.gains.gamma * mismatch_pps * elapsed.as_secs_f64())
     }
 
+    fn forget(&mut self, share: f64) {
+        self.price *= share;
+    }
+
     fn resume(&mut self, _seen: &Measurement, probability: Probability) -> Probability {
         self.set_price(-(-probability.get()).ln_1p() / self.gains.phi.ln())
     }

@@ -22,7 +22,7 @@ impl Algorithm for Config {
     type Discipline = Published;
 
     fn build(&mut self, _link: &Context) -> Result<Law<Published>, SettingError> {
-        Ok(Law::new(Published::default()))
+        Ok(Law::unguarded(Published::default()))
     }
 
     fn modelled(&mut self) -> Option<&mut dyn Modelled> {

@@ -117,6 +117,10 @@ impl Controller for Vrc {
         Probability::clamped(rate_error + self.offset.get())
     }
 
+    fn forget(&mut self, share: f64) {
+        self.offset = Probability::clamped(share * self.offset.get());
+    }
+
     fn resume(&mut self, seen: &Measurement, probability: Probability) -> Probability {
         let rate_error = self.gains.alpha * self.gains.gamma_per_s * seen.error_packets();
         self.offset = Probability::clamped(probability.get() - rate_error);

@@ -4,12 +4,12 @@ use serde::{Deserialize, Serialize};
 
 use super::feedback::Feedback;
 use super::open_loop::OpenLoop;
+use super::roots::Characteristic;
 use super::{Model, Network, Plant, bisect};
 use crate::algorithm::{AqmConfig, Context, Timing};
 use crate::units::Span;
 use crate::{LinkConfig, SettingError};
 
-/// Below this window the fluid model is not to be trusted.
 /// Tolerances are searched this far, as a factor either way.
 const WIDEST_SEARCH: f64 = 1000.0;
 

@@ -2,7 +2,7 @@
 
 use super::{Analysis, Feedback, PidGains};
 
-const SMALLEST_WINDOW_PACKETS: f64 = 2.0;
+pub(super) const SMALLEST_WINDOW_PACKETS: f64 = 2.0;
 
 impl Analysis {
     /// Why the law would fail even if its loop is stable.

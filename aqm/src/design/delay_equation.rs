@@ -3,9 +3,7 @@
 use std::f64::consts::PI;
 use std::ops::{Add, Mul};
 
-use nalgebra::Complex;
-
-pub(super) type Number = Complex<f64>;
+use super::roots::{Characteristic, Count, Number};
 
 /// A loop whose gain is still above one after this much phase lag from its delay is certainly unstable.
 const HOPELESS_LAG_RAD: f64 = 30_000.0;
@@ -74,42 +72,21 @@ impl DelayEquation {
             (sum + value * lag, slope_sum + (slope - value * delay_s) * lag)
         })
     }
+}
 
+impl Characteristic for DelayEquation {
     fn longest_delay_s(&self) -> f64 {
         self.0.iter().map(|(delay_s, _)| *delay_s).fold(0.0, f64::max)
     }
 
-    /// Whether every root has a negative real part.
-    pub fn is_stable(&self) -> bool {
-        self.walk(0.0).is_some_and(|(roots, _)| roots == 0)
-    }
-
-    /// The root with the largest real part, on or above the real axis.
-    pub fn rightmost_root(&self) -> Number {
-        let unit = Some(self.longest_delay_s().recip()).filter(|unit| unit.is_finite()).unwrap_or(1.0);
-        let has_root_beyond = |real| self.walk(real).is_none_or(|(roots, _)| roots > 0);
-        let is_unstable = has_root_beyond(0.0);
-        // From the imaginary axis outwards, so that a root very near it is found to many digits.
-        let side = if is_unstable { 1.0 } else { -1.0 };
-        let is_nearer = |distance: f64| has_root_beyond(side * distance) == is_unstable;
-        let mut distances = (-8..=3).map(|power| unit * 8f64.powi(power));
-        let far = distances.find(|&distance| !is_nearer(distance)).unwrap_or(512.0 * unit);
-        let distance = super::bisect(0.0, far, 26, is_nearer);
-        let real = side * distance;
-        let guess = Number::new(real, self.walk(real + 1e-6 * far).map_or(0.0, |(_, nearest)| nearest));
-        let newton = |s: Number, _| match self.with_slope_at(s) {
+    fn refine(&self, s: Number) -> Number {
+        match self.with_slope_at(s) {
             (value, slope) if slope.norm_sqr() > 0.0 => s - value / slope,
             _ => s,
-        };
-        let root = Some((0..30).fold(guess, newton))
-            .filter(|root| (root.re - real).abs() <= 1e-3 * far)
-            .unwrap_or(guess);
-        Number::new(root.re, if root.im.abs() > 1e-7 * root.norm() { root.im.abs() } else { 0.0 })
+        }
     }
 
-    /// Counts the roots to the right of `real` by the argument principle, walking up that line. Also gives the
-    /// height at which it passed nearest to a root. `None` if there are too many, or one is on the line.
-    fn walk(&self, real: f64) -> Option<(u32, f64)> {
+    fn count_beyond(&self, real: f64) -> Option<Count> {
         let (degree, leading) = self.leading_term()?;
         let top = self.height_where_leading_term_rules(real, degree, leading)?;
         let longest_step = 0.5 / self.longest_delay_s();
@@ -126,10 +103,8 @@ impl DelayEquation {
             if height >= top {
                 let end = Number::new(real, height);
                 let rest = (value / (end.powi(degree) * leading)).arg();
-                return Some((
-                    ((f64::from(degree) * end.arg() + rest - turned) / PI).round() as u32,
-                    nearest.1,
-                ));
+                let roots = ((f64::from(degree) * end.arg() + rest - turned) / PI).round() as u32;
+                return Some(Count { roots, nearest_height: nearest.1 });
             }
             step = (2.0 * step).min(0.5 * distance).min(longest_step).min(top);
             let (next_value, next_slope) = self.with_slope_at(Number::new(real, height + step));
@@ -142,9 +117,11 @@ impl DelayEquation {
         }
         None
     }
+}
 
+impl DelayEquation {
     /// The highest power that has no delay, and its coefficient.
-    fn leading_term(&self) -> Option<(i32, f64)> {
+    pub fn leading_term(&self) -> Option<(i32, f64)> {
         let (_, coefficients) = self.0.iter().find(|(delay_s, _)| *delay_s == 0.0)?;
         Some((coefficients.len() as i32 - 1, *coefficients.last()?))
     }

@@ -1,6 +1,6 @@
 //! Each law as plain numbers, and its loop around an operating point.
 
-use super::delay_equation::{delayed, polynomial};
+use super::delay_equation::{DelayEquation, delayed, polynomial};
 use super::open_loop::OpenLoop;
 use super::{Model, Network, PidGains, Plant, StateGains, VrcGains};
 use crate::algorithm::{ered, red, rem};
@@ -52,6 +52,11 @@ impl Feedback {
 
     /// `period_s` is zero for a loop that is not sampled.
     pub(super) fn open_loop(&self, model: Model, network: &Network, period_s: f64) -> OpenLoop {
+        self.plant(model, network).then(self.law(model, network, period_s)).then(hold(period_s))
+    }
+
+    /// From the queue to the output, before that is held.
+    pub(super) fn law(&self, model: Model, network: &Network, period_s: f64) -> OpenLoop {
         // A rate is a mean over the last period, so half a period old, and then passes a discrete filter.
         let sampled_pid = |gains, smoothing_s: f64| {
             let lag_s =
@@ -63,7 +68,7 @@ impl Feedback {
             let lag_s = negligible_as_zero((1.0 - weight) / (weight * capacity_pps), network);
             OpenLoop::new(polynomial(&[gain]), polynomial(&[1.0, lag_s]))
         };
-        let law = match self {
+        match self {
             Self::Pid(gains, smoothing_s) => sampled_pid(*gains, *smoothing_s),
             Self::Vrc(VrcGains { alpha, beta_per_s, gamma_per_s }, smoothing_s) => {
                 let rate_error =
@@ -82,25 +87,34 @@ impl Feedback {
                 averaged(self.probability(model, network) * params.exponent_per_packet, params.weight)
             }
             Self::State(StateGains { integral, queue, rate, taps }, _, own_period_s) => {
-                let memory = (1..).zip(taps).fold(polynomial(&[1.0]), |sum, (age, tap)| {
-                    sum + delayed(f64::from(age) * own_period_s, &[-tap])
-                });
+                let memory = less_remembered(polynomial(&[1.0]), taps, *own_period_s);
                 sampled_pid(PidGains { kp: *queue, ki: *integral, kd: *rate }, 0.0)
                     .then(OpenLoop::new(polynomial(&[1.0]), memory))
             }
-        };
-        let plant = match self {
+        }
+    }
+
+    fn plant(&self, model: Model, network: &Network) -> OpenLoop {
+        match self {
             // Without an integral, the queue stands above its target, and adds to the round trip.
             Self::Price(PidGains { kp, ki: 0.0, .. }, plant) if *kp > 0.0 => {
-                let excess_s = plant.equilibrium_price(network) / kp / capacity_pps;
+                let excess_s = plant.equilibrium_price(network) / kp / network.capacity_pps;
                 plant.price_loop(&Network { rtt_s: network.rtt_s + excess_s, ..*network }).plant()
             }
             Self::Price(_, plant) => plant.price_loop(network).plant(),
             _ => model.plant(&self.felt(network)),
-        };
-        // An output that is held for a period is half a period old.
-        plant.then(law).then(OpenLoop::new(delayed(period_s / 2.0, &[1.0]), polynomial(&[1.0])))
+        }
     }
+}
+
+/// An output that is held for a period is half a period old.
+pub(super) fn hold(period_s: f64) -> OpenLoop {
+    OpenLoop::new(delayed(period_s / 2.0, &[1.0]), polynomial(&[1.0]))
+}
+
+/// What a predictor's past outputs take from the next one.
+pub(super) fn less_remembered(start: DelayEquation, taps: &[f64], period_s: f64) -> DelayEquation {
+    (1..).zip(taps).fold(start, |sum, (age, tap)| sum + delayed(f64::from(age) * period_s, &[-tap]))
 }
 
 /// A lag far shorter than the round trip changes nothing, but would make the search for roots long.

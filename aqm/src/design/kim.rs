@@ -104,7 +104,7 @@ impl KimPlant {
     pub fn lq_weights(&self, decay_per_s: f64, integral: bool) -> Vec<f64> {
         let (square, Self { a1, a2, .. }) = (decay_per_s * decay_per_s, *self);
         let weights = match integral {
-            true => vec![square.powi(3), 3.0 * square * square - a1 * a1, 3.0 * square - a2 * a2 - 2.0 * a1],
+            true => triple_pole_weights(decay_per_s, a1, a2).into(),
             false => vec![square * square - a1 * a1, 2.0 * square - a2 * a2 - 2.0 * a1],
         };
         weights.into_iter().map(|weight| weight / self.b1_hat().powi(2)).collect()
@@ -116,4 +116,10 @@ impl KimPlant {
             RowVector2::new(decay_per_s * decay_per_s + self.a1, 2.0 * decay_per_s + self.a2) / -self.b1;
         (undelayed * (Matrix2::new(0.0, 1.0, self.a1, self.a2) * self.rtt_s).exp()).into()
     }
+}
+
+/// The LQ weights of ∫e, e and e′ that give e″ = `a1`·e + `a2`·e′ + u a triple pole at −`decay`.
+pub(super) fn triple_pole_weights(decay: f64, a1: f64, a2: f64) -> [f64; 3] {
+    let square = decay * decay;
+    [square.powi(3), 3.0 * square * square - a1 * a1, 3.0 * square - a2 * a2 - 2.0 * a1]
 }

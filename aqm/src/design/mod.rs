@@ -16,6 +16,8 @@ mod caveats;
 mod delay_equation;
 mod feedback;
 mod fluid;
+#[doc(hidden)]
+pub mod joint;
 mod kim;
 mod model;
 mod open_loop;
@@ -23,6 +25,7 @@ mod papers;
 mod pi_region;
 mod price;
 mod region;
+mod roots;
 mod rules;
 
 pub use analysis::{Analysis, Tolerance, Verdict};

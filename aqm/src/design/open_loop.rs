@@ -2,7 +2,8 @@
 
 use std::f64::consts::PI;
 
-use super::delay_equation::{DelayEquation, Number};
+use super::delay_equation::DelayEquation;
+use super::roots::Number;
 
 const POINTS_PER_DECADE: f64 = 150.0;
 

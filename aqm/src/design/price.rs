@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::delay_equation::{delayed, polynomial};
 use super::open_loop::OpenLoop;
+use super::roots::Characteristic;
 use super::{Network, PidGains, bisect};
 use crate::SettingError;
 

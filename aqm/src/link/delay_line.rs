@@ -6,7 +6,7 @@ use std::mem::swap;
 
 use super::departure::Departure;
 use super::ring::Ring;
-use crate::Instant;
+use crate::{Counters, Instant};
 
 /// A packet that is due before one that entered earlier.
 struct Overtaking<P> {
@@ -98,11 +98,27 @@ impl<P> DelayLine<P> {
 /// The packets that are due, from [`Link::release_batch`](crate::Link::release_batch).
 pub struct Departures<'a, P> {
     pub(super) delay_line: &'a mut DelayLine<P>,
-    pub(super) sent: &'a mut u64,
+    pub(super) counters: &'a mut Counters,
     pub(super) now: Instant,
 }
 
 impl<P> Departures<'_, P> {
+    /// The same packets, with the copies that the link's `duplicate` asks for, each straight after its original.
+    /// A link cannot copy a packet itself, so it makes copies only here.
+    #[inline]
+    pub fn copying(mut self, mut copy: impl FnMut(&P) -> Option<P>) -> impl Iterator<Item = Departure<P>> {
+        std::iter::from_fn(move || {
+            let original = self.next()?;
+            if let Some(sojourn) = original.sojourn.of_copy()
+                && let Some(packet) = copy(&original.packet)
+            {
+                self.counters.duplicated += 1;
+                self.delay_line.in_order.push_front(Departure { packet, due: original.due, sojourn });
+            }
+            Some(original)
+        })
+    }
+
     /// When the first and the last packet in flight are due, whether or not they are yet.
     #[doc(hidden)]
     #[inline]
@@ -127,7 +143,7 @@ impl<P> Iterator for Departures<'_, P> {
             self.delay_line.in_order.rewind_if_empty();
             return None;
         };
-        *self.sent += 1;
+        self.counters.sent += 1;
         Some(departure)
     }
 }

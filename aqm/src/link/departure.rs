@@ -15,15 +15,29 @@ pub struct Departure<P> {
     pub(super) sojourn: Sojourn,
 }
 
-/// A packet's nanoseconds in the queue and, in the low bits, its tags. One word keeps the delay line small.
+/// A packet's nanoseconds in the queue and, in the low bits, its tags and whether it is to be copied. One word keeps
+/// the delay line small.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Sojourn(u64);
 
 impl Sojourn {
-    /// No packet waits the 73 years that would overflow.
+    const TO_BE_COPIED: u64 = 1 << Tags::BITS;
+    const FLAG_BITS: u32 = Tags::BITS + 1;
+
+    /// No packet waits the 36 years that would overflow.
     #[inline]
     pub fn new(queued_ns: u64, tags: Tags) -> Self {
-        Self(queued_ns << Tags::BITS | tags.to_bits())
+        Self(queued_ns << Self::FLAG_BITS | tags.to_bits())
+    }
+
+    pub fn with_copy(self, is_wanted: bool) -> Self {
+        if is_wanted { Self(self.0 | Self::TO_BE_COPIED) } else { self }
+    }
+
+    /// That of its copy, if one is wanted. A copy was in neither queue, and its mark is not the link's.
+    #[inline]
+    pub fn of_copy(self) -> Option<Self> {
+        (self.0 & Self::TO_BE_COPIED != 0).then(|| Self::new(self.0 >> Self::FLAG_BITS, Tags::default()))
     }
 
     #[inline]
@@ -43,7 +57,7 @@ impl<P> Departure<P> {
     #[doc(hidden)]
     #[inline]
     pub fn queueing_delay_ns(&self) -> u64 {
-        self.sojourn.0 >> Tags::BITS
+        self.sojourn.0 >> Sojourn::FLAG_BITS
     }
 
     /// Whether this link marked it.

@@ -3,28 +3,36 @@
 mod capacity;
 mod delay_line;
 mod departure;
+mod guard;
 mod impairments;
 mod parts;
 mod ring;
 mod scale;
+mod schedule;
 mod shaper;
 mod stages;
+mod stopwatch;
+mod timeline;
 mod trace;
 
 use crate::algorithm::{AnyDiscipline, with_discipline};
 use crate::queue::{Discard, Hooks, Queue};
 use crate::{DropReason, Instant, LinkConfig, Packet, Probability, Rng, Snapshot};
-pub use capacity::RateStep;
-pub(crate) use capacity::{Capacity, Schedule};
+pub(crate) use capacity::Capacity;
 use delay_line::DelayLine;
 pub use delay_line::Departures;
 pub use departure::Departure;
+use guard::Guard;
+pub(crate) use guard::Relief;
 use impairments::Impairments;
-pub use impairments::{GilbertElliott, Loss};
+pub(crate) use impairments::LossStates;
+pub use impairments::{Distribution, GilbertElliott, HoldBack, Jitter, Loss, Reorder, ShapedJitter};
 pub(crate) use parts::Parts;
 pub(crate) use scale::Scale;
-use shaper::Shaper;
+pub(crate) use schedule::Schedule;
 use stages::Stages;
+use stopwatch::Stopwatch;
+pub(crate) use timeline::{Changes, NEVER_NS, Timeline};
 pub(crate) use trace::OPPORTUNITY_BYTES;
 pub use trace::{Trace, TraceError};
 
@@ -47,14 +55,21 @@ impl<P: Packet> Link<P> {
             law.draw_key(&mut law_stream);
             Queue::new(law, parts.limit, parts.signalling, law_stream)
         });
-        let stages = Stages {
+        let (stopwatch, shaper) =
+            Stopwatch::new(parts.capacity, config.starts_at, config.awaited_timelines());
+        let mut stages = Stages {
             queue,
-            shaper: Shaper::new(parts.capacity),
+            shaper,
             impairments: Impairments::new(config, &mut streams),
             delay_line: DelayLine::new(config.delay.unwrap_or_default().nanos()),
             scale: parts.scale,
+            guard: Guard::new(parts.guard_aim),
+            stopwatch,
+            on_wire: None,
+            is_plain: false,
             now: Instant::ZERO,
         };
+        stages.choose_path();
         Self { law, stages }
     }
 
@@ -68,16 +83,25 @@ impl<P: Packet> Link<P> {
     /// made, and leaves it the old ones. If room was reserved in `successor`, it neither allocates nor frees.
     ///
     /// No packet is lost, even if the new buffer is smaller. The packet being sent and those in flight
-    /// keep their times, and are not overtaken. The new law starts from the old one's probability; where
-    /// it cannot, the difference fades over a second.
+    /// keep their times, and are not overtaken; only on a link with outages does the first go on at the new rate.
+    /// The new law starts from the old one's probability; where it cannot, the difference fades over a second.
     pub fn adopt(&mut self, now: Instant, successor: &mut Self, discard: &mut impl FnMut(P, DropReason)) {
         self.settle(now, discard);
         let (stages, new) = (&mut self.stages, &mut successor.stages);
         let now = stages.now;
         stages.scale = new.scale;
+        let unsent =
+            stages.on_wire.take().map(|(head, sent)| (head, stages.shaper.recall(now), sent.first_bit));
+        stages.stopwatch.adopt(&mut new.stopwatch, &mut new.shaper);
         stages.shaper.adopt(now, &mut new.shaper);
+        let usage = stages.usage(now);
+        stages.guard.adopt(&new.guard, now, usage);
         let last_due = stages.delay_line.adopt(&mut new.delay_line);
         stages.impairments.adopt(&mut new.impairments, last_due);
+        stages.choose_path();
+        if let Some((head, bytes, first_bit)) = unsent {
+            stages.send_part(head, bytes, Some(first_bit).filter(|&first_bit| first_bit <= now), discard);
+        }
 
         let probability = with_discipline!(&self.law, law => stages.queue.probability(law, now));
         std::mem::swap(&mut self.law, &mut successor.law);
@@ -122,19 +146,23 @@ impl<P: Packet> Link<P> {
     ) -> Departures<'_, P> {
         self.advance(now, discard);
         let Stages { queue, delay_line, now, .. } = &mut self.stages;
-        Departures { delay_line, sent: &mut queue.ledger.counters.sent, now: *now }
+        Departures { delay_line, counters: &mut queue.ledger.counters, now: *now }
     }
 
     /// The link's totals and state at `now`.
     pub fn snapshot(&mut self, now: Instant, discard: &mut impl FnMut(P, DropReason)) -> Snapshot {
         self.settle(now, discard);
-        let Stages { shaper, now, .. } = &self.stages;
+        let Stages { shaper, guard, stopwatch, now, .. } = &self.stages;
+        let bytes_per_s = shaper.bytes_per_s_at(*now);
         let mut snapshot = Snapshot {
             at: *now,
             held: self.held() as u64,
             carried_bytes: shaper.carried_bytes(*now),
             capacity_bytes: shaper.capacity_bytes(*now),
-            bytes_per_s: shaper.capacity.bytes_per_s_at(*now),
+            bytes_per_s,
+            relief: guard.relief,
+            is_held: guard.holds_at(bytes_per_s),
+            origin: stopwatch.origin(),
             ..Snapshot::default()
         };
         with_discipline!(&self.law, law => self.stages.queue.report(law, &mut snapshot));
@@ -151,15 +179,22 @@ impl<P: Packet> Link<P> {
     /// When a packet next leaves the queue or reaches the far end.
     #[inline]
     pub fn next_deadline(&self) -> Option<Instant> {
-        let Stages { queue, shaper, delay_line, .. } = &self.stages;
-        let next_start = (queue.len() > 0).then(|| shaper.free_at());
+        let Stages { queue, shaper, delay_line, on_wire, .. } = &self.stages;
+        let next_start = (queue.len() > 0 || on_wire.is_some()).then(|| shaper.free_at());
         next_start.into_iter().chain(delay_line.next_due()).min()
     }
 
     /// Packets in the queue, on the wire or in the delay line.
     #[inline]
     pub fn held(&self) -> usize {
-        self.stages.queue.len() + self.stages.delay_line.len()
+        self.stages.queue.len() + usize::from(self.stages.on_wire.is_some()) + self.stages.delay_line.len()
+    }
+
+    /// Whether the link has a `duplicate`, and so needs [`Departures::copying`].
+    #[doc(hidden)]
+    #[inline]
+    pub fn may_duplicate(&self) -> bool {
+        self.stages.impairments.may_duplicate()
     }
 
     #[inline(always)]

@@ -10,4 +10,6 @@ pub(crate) struct Parts {
     pub scale: Scale,
     pub limit: Limit,
     pub signalling: Signalling,
+    /// With the guard on: the share of the link that the law means to fill.
+    pub guard_aim: Option<f64>,
 }

@@ -61,6 +61,15 @@ impl<T> Ring<T> {
         self.len += 1;
     }
 
+    pub fn push_front(&mut self, item: T) {
+        if self.len == self.slots.len() {
+            self.grow();
+        }
+        self.head = self.head.checked_sub(1).unwrap_or(self.slots.len() - 1);
+        self.slots[self.head] = Some(item);
+        self.len += 1;
+    }
+
     #[inline(always)]
     pub fn pop_front_if(&mut self, is_wanted: impl FnOnce(&T) -> bool) -> Option<T> {
         let item = self.slots.get_mut(self.head)?.take_if(|item| is_wanted(item))?;
@@ -107,8 +116,13 @@ mod tests {
         for step in 0..20_000 {
             // It grows and shrinks by turns, so that it fills with its head anywhere.
             if rng.next_unit() < if step / 1000 % 2 == 0 { 0.6 } else { 0.42 } {
-                ring.push_back(step);
-                deque.push_back(step);
+                if step % 5 == 0 {
+                    ring.push_front(step);
+                    deque.push_front(step);
+                } else {
+                    ring.push_back(step);
+                    deque.push_back(step);
+                }
             } else {
                 assert_eq!(ring.pop_front_if(|_| false), None);
                 assert_eq!(ring.pop_front_if(|_| true), deque.pop_front());

@@ -1,7 +1,5 @@
 //! How a link converts between bytes and nominal packets.
 
-use crate::queue::Nominal;
-
 #[derive(Clone, Copy)]
 pub(crate) struct Scale {
     pub overhead_bytes: u32,
@@ -17,10 +15,5 @@ impl Scale {
             Some(0.0) => 1.0,
             Some(bytes_per_s) => bytes_per_s * self.packets_per_byte,
         }
-    }
-
-    #[inline]
-    pub fn nominal(&self, bytes_per_s: Option<f64>) -> Nominal {
-        Nominal { packets_per_byte: self.packets_per_byte, capacity_pps: self.capacity_pps(bytes_per_s) }
     }
 }

@@ -13,7 +13,9 @@ pub(crate) struct Transmission {
 }
 
 pub(crate) struct Shaper {
-    pub capacity: Capacity,
+    capacity: Capacity,
+    /// When the capacity's own time began.
+    origin: Instant,
     free_at: Instant,
     started_bytes: u64,
     /// For a constant rate.
@@ -42,6 +44,7 @@ impl Shaper {
         let nanos_per_byte = capacity.nominal_bytes_per_s().map_or(0.0, |bytes_per_s| 1e9 / bytes_per_s);
         Self {
             capacity,
+            origin: Instant::ZERO,
             free_at: Instant::ZERO,
             started_bytes: 0,
             nanos_per_byte_fixed: (nanos_per_byte * (1u64 << FRACTION_BITS) as f64).ceil() as u64,
@@ -51,15 +54,51 @@ impl Shaper {
         }
     }
 
+    pub fn set_origin(&mut self, origin: Instant) {
+        self.origin = origin;
+    }
+
+    pub fn has_outages(&self) -> bool {
+        self.capacity.has_outages()
+    }
+
+    #[inline]
+    pub fn bytes_per_s_at(&self, now: Instant) -> Option<f64> {
+        self.capacity.bytes_per_s_at(self.own_time(now))
+    }
+
+    #[inline]
+    fn own_time(&self, now: Instant) -> Instant {
+        Instant::from_nanos(now.nanos_since(self.origin))
+    }
+
+    fn bytes_before(&self, now: Instant) -> Option<f64> {
+        self.capacity.bytes_before(self.own_time(now))
+    }
+
+    fn time_to_carry(&self, bytes: f64) -> Instant {
+        self.origin.plus_nanos(self.capacity.time_to_carry(bytes).as_nanos())
+    }
+
+    /// Takes back what is left of the packet on the wire, at a changing rate. Gives those bytes.
+    pub fn recall(&mut self, now: Instant) -> u32 {
+        let unsent_bytes = (self.started_bytes as f64 - self.carried_bytes(now)) as u32;
+        self.started_bytes -= u64::from(unsent_bytes);
+        self.spent_bytes = self.bytes_before(now).unwrap_or(0.0);
+        self.free_at = now;
+        unsent_bytes
+    }
+
     /// Exchanges capacity with `successor`, from the end of the packet that is on the wire.
     pub fn adopt(&mut self, now: Instant, successor: &mut Self) {
         let (carried_bytes, settles_at) = (self.carried_bytes(now), self.free_at.max(now));
         let idle_bytes =
             self.capacity_bytes(now).map_or(self.change.idle_bytes, |bytes| bytes - carried_bytes);
         std::mem::swap(&mut self.capacity, &mut successor.capacity);
+        self.origin = successor.origin;
         self.nanos_per_byte_fixed = successor.nanos_per_byte_fixed;
         self.free_at = settles_at;
-        self.spent_bytes = self.capacity.bytes_before(settles_at).unwrap_or(0.0);
+        self.spent_bytes = self.bytes_before(settles_at).unwrap_or(0.0);
         self.change = Change {
             settles_at,
             bytes_per_ns: (self.started_bytes as f64 - carried_bytes)
@@ -83,7 +122,7 @@ impl Shaper {
         }
         self.free_at = now;
         if self.capacity.changes() {
-            self.spent_bytes = self.capacity.bytes_before(now).unwrap_or(0.0);
+            self.spent_bytes = self.bytes_before(now).unwrap_or(0.0);
         } else {
             self.free_at_fraction = 0;
         }
@@ -106,13 +145,16 @@ impl Shaper {
 
     #[inline(never)]
     fn send_at_changing_rate(&mut self, start: Instant, bytes: u32) -> Transmission {
-        let first_bit = match self.capacity {
-            // The wait for an opportunity is time spent queueing.
-            Capacity::Traced(_) => self.capacity.time_to_carry(self.spent_bytes + 1.0).max(start),
+        let first_bit = match &self.capacity {
+            // The wait for an opportunity, or for the end of an outage, is time spent queueing.
+            Capacity::Traced(_) => self.time_to_carry(self.spent_bytes + 1.0).max(start),
+            Capacity::Scheduled(schedule) if schedule.has_outages => {
+                self.origin.plus_nanos(schedule.resumes_at(self.own_time(start).as_nanos()))
+            }
             _ => start,
         };
         self.spent_bytes += f64::from(bytes);
-        self.free_at = self.capacity.time_to_carry(self.spent_bytes).max(start);
+        self.free_at = self.time_to_carry(self.spent_bytes).max(first_bit);
         Transmission { first_bit, last_bit: self.free_at }
     }
 
@@ -122,14 +164,14 @@ impl Shaper {
             _ if now < self.change.settles_at => self.inherited_bytes(now),
             Capacity::Unlimited => 0.0,
             Capacity::Constant(rate) => rate.bytes_per_s() * self.free_at.nanos_since(now) as f64 / 1e9,
-            changing => (self.spent_bytes - changing.bytes_before(now).unwrap_or(0.0)).max(0.0),
+            _ => (self.spent_bytes - self.bytes_before(now).unwrap_or(0.0)).max(0.0),
         };
         self.started_bytes as f64 - unsent_bytes
     }
 
     /// The bytes that could have left before `now`.
     pub fn capacity_bytes(&self, now: Instant) -> Option<f64> {
-        let bytes = self.capacity.bytes_before(now.max(self.change.settles_at))?;
+        let bytes = self.bytes_before(now.max(self.change.settles_at))?;
         Some(bytes + self.change.offset_bytes - self.inherited_bytes(now))
     }
 

@@ -48,6 +48,9 @@ pub trait Discipline: Send + 'static {
     /// idle time, only the last 65,536 periods are run.
     fn update(&mut self, _now: Instant, _queues: &[Backlog], _bytes_per_s: f64) {}
 
+    /// Asked by the link's `guard`: keeps only `share` of the congestion that it remembers.
+    fn forget(&mut self, _share: f64) {}
+
     /// The share of packets that it signals, for the statistics and for a law that takes over from it.
     fn probability(&self, now: Instant) -> Probability;
 }

@@ -11,6 +11,8 @@ use crate::{DropReason, Instant, Probability, QueueClass, Rng, Snapshot};
 pub(crate) struct Nominal {
     pub packets_per_byte: f64,
     pub capacity_pps: f64,
+    /// Whether the guard holds the law still, for an outage.
+    pub is_held: bool,
 }
 
 /// What another law leaves behind.
@@ -63,6 +65,14 @@ pub(crate) trait Hooks: Discipline {
     /// Takes the output of its control loop.
     #[inline]
     fn set_output(&mut self, _output: Probability) {}
+
+    /// Takes the place of an update while the guard holds it still.
+    fn sit_out_period(&mut self) {}
+
+    /// How hard it pushes the senders back, for the guard.
+    fn pressure(&self, now: Instant) -> Probability {
+        self.probability(now)
+    }
 
     /// Keeps what it can of an earlier law of its own kind, before it is given that one's packets.
     fn inherit(&mut self, _earlier: &Self) {}

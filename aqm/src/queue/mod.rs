@@ -88,6 +88,7 @@ impl<P: Packet> Queue<P> {
     }
 
     /// Makes the law's updates that were due by `now`. The queues have not changed since the last call.
+    /// `rate_at` gives `None` for a time at which the law stands still.
     #[inline(always)]
     pub fn catch_up<L: Hooks>(
         &mut self,
@@ -106,8 +107,10 @@ impl<P: Packet> Queue<P> {
         let skipped = due.saturating_sub(MOST_UPDATES_AT_ONCE);
         self.next_update = self.next_update.plus_nanos(skipped * self.update_period_ns);
         for _ in skipped..due {
-            let bytes_per_s = rate_at(self.next_update).unwrap_or_default();
-            law.update(self.next_update, &self.store.queues, bytes_per_s);
+            match rate_at(self.next_update) {
+                Some(bytes_per_s) => law.update(self.next_update, &self.store.queues, bytes_per_s),
+                None => law.sit_out_period(),
+            }
             self.next_update = self.next_update.plus_nanos(self.update_period_ns);
         }
     }

@@ -8,12 +8,15 @@ mod rate;
 mod share;
 mod size;
 mod span;
+mod text_or_map;
 
 pub use queue_length::QueueLength;
 pub use rate::Rate;
+pub(crate) use rate::is_zero_rate;
 pub use share::Share;
 pub use size::Size;
 pub use span::Span;
+pub(crate) use text_or_map::text_or_map;
 
 /// Text that is not the quantity asked for.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -39,6 +39,11 @@ fn bits_per_s_in(unit: &str) -> Option<f64> {
     }
 }
 
+/// Whether `text` is a rate of zero, which needs no unit.
+pub(crate) fn is_zero_rate(text: &str) -> bool {
+    text.trim() == "0" || scaled(text, "", bits_per_s_in) == Ok(0.0)
+}
+
 impl FromStr for Rate {
     type Err = UnitError;
 

@@ -1,13 +1,13 @@
 //! A link in virtual time, with its control loop.
 #![allow(dead_code, reason = "each test binary uses a part")]
 
-use narrows_aqm::rules::FlowKey;
+use narrows_aqm::rules::{FlowKey, Fragment};
 use narrows_aqm::{ControlLoop, Departure, DropReason, Ecn, Instant, Link, LinkConfig, Packet, Snapshot};
 
 pub const MS: u64 = 1_000_000;
 pub const SECOND: u64 = 1000 * MS;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct TestPacket {
     pub number: u64,
     pub size_bytes: u32,
@@ -15,7 +15,12 @@ pub struct TestPacket {
     pub marked: bool,
     pub flow: Option<FlowKey>,
     pub is_l4s: bool,
+    pub fragment: Option<Fragment>,
+    pub is_corrupt: bool,
 }
+
+/// A packet of this size stands for ARP.
+pub const ARP_BYTES: u32 = 42;
 
 impl Packet for TestPacket {
     fn len_bytes(&self) -> u32 {
@@ -24,6 +29,19 @@ impl Packet for TestPacket {
 
     fn flow(&self) -> Option<FlowKey> {
         self.flow
+    }
+
+    fn ip_fragment(&self) -> Option<Fragment> {
+        self.fragment
+    }
+
+    fn is_housekeeping(&self) -> bool {
+        self.size_bytes == ARP_BYTES
+    }
+
+    fn flip_bit(&mut self, _place: f64) -> bool {
+        self.is_corrupt = true;
+        true
     }
 
     fn ecn(&self) -> Ecn {
@@ -48,13 +66,15 @@ pub struct TestLink {
     /// For the packets offered next.
     pub flow: Option<FlowKey>,
     pub is_l4s: bool,
+    pub fragment: Option<Fragment>,
     pub dropped: Vec<(TestPacket, DropReason)>,
 }
 
-fn link_config(config: serde_json::Value) -> LinkConfig {
+pub fn link_config(config: serde_json::Value) -> LinkConfig {
     let mut config: LinkConfig = serde_json::from_value(config).unwrap();
     // A test gives a trace's text in place of its name.
-    if let Some(trace) = &mut config.trace {
+    let of_rules = config.rules.iter_mut().flatten().filter_map(|rule| rule.trace.as_mut());
+    for trace in config.trace.iter_mut().chain(of_rules) {
         trace.load(&trace.file().display().to_string()).unwrap();
     }
     config
@@ -74,6 +94,7 @@ impl TestLink {
             offered: 0,
             flow: None,
             is_l4s: false,
+            fragment: None,
             dropped: Vec::new(),
         }
     }
@@ -96,6 +117,8 @@ impl TestLink {
             marked: false,
             flow: self.flow,
             is_l4s: self.is_l4s,
+            fragment: self.fragment,
+            is_corrupt: false,
         };
         self.offered += 1;
         self.link.enqueue(now, packet, &mut |packet, reason| self.dropped.push((packet, reason)));
@@ -104,7 +127,7 @@ impl TestLink {
     pub fn release(&mut self, now_ns: u64) -> Vec<Departure<TestPacket>> {
         let now = self.run_control_until(now_ns);
         let mut discard = |packet, reason| self.dropped.push((packet, reason));
-        std::iter::from_fn(|| self.link.release(now, &mut discard)).collect()
+        self.link.release_batch(now, &mut discard).copying(|packet| Some(packet.clone())).collect()
     }
 
     pub fn snapshot(&mut self, now_ns: u64) -> Snapshot {

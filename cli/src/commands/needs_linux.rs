@@ -25,6 +25,14 @@ pub fn refuse(_arguments: impl Borrow<Ignored>) -> anyhow::Result<()> {
     )
 }
 
+pub fn check_links(_file: &std::path::Path) -> anyhow::Result<()> {
+    refuse(Ignored { _arguments: Vec::new() })
+}
+
+pub fn check_hosts(_file: &narrows_formats::yaml::Document) -> anyhow::Result<()> {
+    refuse(Ignored { _arguments: Vec::new() })
+}
+
 pub fn refuse_with_status(arguments: impl Borrow<Ignored>) -> anyhow::Result<ExitCode> {
     refuse(arguments).map(|()| ExitCode::FAILURE)
 }

@@ -39,7 +39,9 @@ impl Choice {
         let mut overrides = Overrides::default();
         overrides.aqms = self.aqm.clone();
         overrides.settings = self.set.clone();
-        Ok(Plan::new(&self.document()?, &overrides, check)?)
+        let document = self.document()?;
+        crate::stability::warn(&[document.doubts(), crate::surprises::of_settings(&self.set)].concat());
+        Ok(Plan::new(&document, &overrides, check)?)
     }
 }
 

@@ -21,7 +21,7 @@ pub struct Arguments {
 pub fn sim(Arguments { sweep, jobs }: &Arguments) -> anyhow::Result<()> {
     let Some(plan) = sweep.plan(Simulator::check)? else { return Ok(()) };
     let threads = jobs.or(std::thread::available_parallelism().ok()).unwrap_or(NonZeroUsize::MIN);
-    let pacing = Pacing { engine: Simulator::ENGINE, threads, is_real_time: false };
+    let pacing = Pacing { engine: Simulator::ENGINE, variant: "", threads, is_real_time: false };
     sweep.run(&plan, &Simulator::new(crate::interruption()?), pacing, || {
         name_stacks(&plan);
         if plan.cases.iter().any(|case| case.scenario.offloads == Some(Offloads::On)) {

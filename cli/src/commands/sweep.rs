@@ -42,8 +42,10 @@ pub struct Arguments {
 
 /// How an engine's runs go.
 #[derive(Clone, Copy)]
-pub struct Pacing {
+pub struct Pacing<'a> {
     pub engine: &'static str,
+    /// What else must be the same for a sweep to be resumed.
+    pub variant: &'a str,
     pub threads: NonZeroUsize,
     /// Whether a run takes as long as its scenario says.
     pub is_real_time: bool,
@@ -73,6 +75,7 @@ impl Arguments {
     {
         let mut fresh = Results::new(plan, pacing.engine);
         fresh.shard = self.shard;
+        fresh.fingerprint += pacing.variant;
         let (folder, mut results) = match &self.out {
             Some(path) => {
                 Folder::claim(path, fresh, self.overwrite).map(|(folder, found)| (Some(folder), found))?
@@ -83,11 +86,10 @@ impl Arguments {
         note(results.title.as_deref().unwrap_or(&results.name).replace(char::is_control, " "));
         announce();
         crate::stability::warn_of_plan(plan);
-        if !results.runs.is_empty() {
+        if let done @ 1.. = results.runs.iter().filter(|run| !run.cut_short).count() {
+            let planned = results.planned_runs;
             note(format_args!(
-                "{} of the {} runs are already done",
-                results.runs.len(),
-                results.planned_runs
+                "{done} of the {planned} runs are already done; `--overwrite` would make them again"
             ));
         }
 
@@ -95,17 +97,24 @@ impl Arguments {
         let outcome =
             sweep(plan, engine, pacing.threads, &mut results, folder.as_ref(), |event| progress.show(&event));
         progress.bar.finish_and_clear();
+        let was_cut_short = results.runs.iter().any(|run| run.cut_short);
         // The runs that finished are worth having, whatever ended the others.
         if !results.runs.is_empty() {
             print_summary(&results)?;
             if let Some(folder) = &folder {
                 let page = folder.path().join(Folder::REPORT);
                 Report::draw(&[folder.path().to_owned()])?.save(&page)?;
-                let advice = if outcome.is_ok() { "" } else { "; the same command resumes the sweep" };
+                let advice = if outcome.is_ok() && !was_cut_short {
+                    ""
+                } else {
+                    "; the same command resumes the sweep"
+                };
                 note(format_args!("report: {}{advice}", page.display()));
             }
         }
-        Ok(outcome?)
+        outcome?;
+        anyhow::ensure!(!was_cut_short, "a host was lost during the sweep");
+        Ok(())
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod dctcp;
 mod guest;
+mod hosts;
 mod image;
 mod memory;
 mod nics;
@@ -30,6 +31,7 @@ fn main() -> std::process::ExitCode {
         service::trials(),
         tap::trials(),
         vhost_user::trials(),
+        hosts::trials(),
         dctcp::trials(),
     ];
     libtest_mimic::run(&arguments, trials.into_iter().flatten().collect()).exit_code()

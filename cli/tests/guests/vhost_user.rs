@@ -33,7 +33,7 @@ fn start_router(namespace: &Namespace, sockets: &Path) -> Result<RouterProcess> 
     )
 }
 
-/// The lines of docs/two-vms.md. The first guest has two queues, and the second has no mergeable buffers.
+/// The lines of docs/guides/two-vms.md. The first guest has two queues, and the second has no mergeable buffers.
 fn hardware(number: usize, sockets: &Path) -> String {
     let (netdev, device) = [(",queues=2", ",mq=on,vectors=6"), ("", ",mrg_rxbuf=off")][number];
     format!(

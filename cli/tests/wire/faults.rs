@@ -107,7 +107,7 @@ fn a_full_disk_is_an_error_and_leaves_earlier_results_whole() -> Result<()> {
     let (network, folder) = (Dumbbell::new(1500)?, tempfile::tempdir()?);
     // Each command is tried on a full disk, over what it wrote before.
     let script = r#"
-        mount -t tmpfs -o size=2m tmpfs "$1"; cd "$1"
+        mount -t tmpfs -o size=16m tmpfs "$1"; cd "$1"
         echo 'ports: { left: , right: }' >router.yaml
         sim="sim compare --aqm pi --set duration=2s --set warmup=1s --out out"
         set -- "run router.yaml --duration 10ms --summary run.json" "$sim --overwrite" "report out"

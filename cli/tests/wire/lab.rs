@@ -21,6 +21,7 @@ crate::tests![
     auto_times_linux_tcp_by_marks_and_by_drops,
     a_chain_gives_each_group_its_own_links_and_access_rate,
     access_paces_long_flows_both_ways,
+    joint_gains_let_a_link_signal_by_another_links_queue,
     reverse_senders_get_every_setting,
     a_trace_and_a_loss_setting_are_met,
     offloads_are_used_where_asked_or_needed_and_are_recorded,
@@ -202,6 +203,18 @@ fn a_chain_gives_each_group_its_own_links_and_access_rate() -> Result<()> {
         let least_ms = run.groups[group].probe.as_ref().unwrap().min_ms;
         assert!((rtt_ms..rtt_ms + 2.0).contains(&least_ms), "{least_ms}");
     }
+    Ok(())
+}
+
+fn joint_gains_let_a_link_signal_by_another_links_queue() -> Result<()> {
+    let run = Workshop::new()?.valid_run(
+        "duration: 3s\nwarmup: 1s\nlink: { rate: 10mbit, buffer: 40p }\nlinks:
+  a: { aqm: &law { kind: state-feedback, target: 20p, period: 10ms, gains: { a: {} } } }
+  b: { aqm: { <<: *law, gains: { a: { queue: 0.01 }, b: {} } } }
+flows: [{ udp: 20mbit, path: [a] }, { udp: 8mbit, path: [b], ecn: true }]",
+    )?;
+    // `a` stands 20 packets above its target.
+    assert!((run.links["b"].mark_rate - 0.01 * 20.0).abs() < 0.06, "{:?}", run.links);
     Ok(())
 }
 

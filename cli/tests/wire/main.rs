@@ -8,15 +8,21 @@ mod control;
 mod drivers;
 mod faults;
 mod forwarding;
+mod hosts;
+mod impairments;
 mod lab;
 mod lifecycle;
 mod offloads;
+mod outside;
+mod programs;
 mod queues;
 mod recording;
+mod report;
 mod routing;
 mod shell;
 mod support;
 mod taps;
+mod tutorial;
 mod vhost_user;
 
 use libtest_mimic::{Arguments, Trial};
@@ -59,7 +65,13 @@ fn main() -> std::process::ExitCode {
         control::TESTS,
         recording::TESTS,
         lab::TESTS,
+        programs::TESTS,
+        hosts::TESTS,
+        report::TESTS,
+        tutorial::TESTS,
         shell::TESTS,
+        outside::TESTS,
+        impairments::TESTS,
         bench::TESTS,
     ]
     .concat();

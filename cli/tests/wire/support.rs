@@ -178,3 +178,19 @@ pub fn marked_processes(shop: &Workshop) -> Result<usize> {
     };
     Ok(fs::read_dir("/proc")?.flatten().filter(is_marked).count())
 }
+
+/// Runs a command that must succeed, and gives its output and its messages.
+pub fn outputs(command: &mut Command) -> Result<[String; 2]> {
+    let output = command.output()?;
+    ensure!(output.status.success(), "{output:?}");
+    Ok([String::from_utf8(output.stdout)?, String::from_utf8(output.stderr)?])
+}
+
+/// The round trips that ping has printed, in milliseconds.
+pub fn ping_times_ms(text: &str) -> Vec<f64> {
+    text.split(" time=").skip(1).filter_map(|rest| rest.split(' ').next()?.parse().ok()).collect()
+}
+
+pub fn least(values: &[f64]) -> f64 {
+    values.iter().copied().fold(f64::INFINITY, f64::min)
+}

@@ -3,8 +3,9 @@
 use std::ops::RangeInclusive;
 use std::path::Path;
 
-use narrows_aqm::SettingError;
+use narrows_aqm::algorithm::state_feedback::check_joint_gains;
 use narrows_aqm::units::{Size, Span};
+use narrows_aqm::{LinkConfig, SettingError};
 
 use super::port_options::{Driver, ZeroCopy};
 use super::settings::{Mode, Poll, Ports, RouterConfig, XdpMode};
@@ -52,8 +53,10 @@ impl RouterConfig {
             if driver != Some(Driver::Xdp) {
                 effective.merge_within = Some(self.merge_window());
             }
+            check_rules(link).map_err(|error| error.under(name).under("ports"))?;
             *link = link.effective().map_err(|error| error.under(name).under("ports"))?;
         }
+        check_joint_gains(&effective.ports.0).map_err(|error| error.under("ports"))?;
         Budget::standard(&effective)?;
         Ok(effective)
     }
@@ -162,6 +165,19 @@ impl RouterConfig {
             .try_for_each(|key| SettingError::unless(before.get(key) == after.get(key), key, RULE))?;
         Ok(new)
     }
+}
+
+fn check_rules(link: &LinkConfig) -> Result<(), SettingError> {
+    for (index, rule) in link.rules.iter().flatten().enumerate() {
+        let is_known = rule.group.is_none() || rule.resolved.is_some();
+        SettingError::unless(
+            is_known,
+            "group",
+            "is for scenarios; here, select by address, protocol or port",
+        )
+        .map_err(|error| error.under(&index.to_string()).under("rules"))?;
+    }
+    Ok(())
 }
 
 /// The kernel's own rules, from `dev_valid_name`.

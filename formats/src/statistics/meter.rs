@@ -41,6 +41,9 @@ impl Meter {
         let duration_ns = to.at.nanos_since(from.at) as f64;
         let lost_in_transmit = end.unsent.lost - self.start.unsent.lost;
         let offered = self.start.held() + to.counters.arrived - from.counters.arrived;
+        let copies = to.counters.duplicated - from.counters.duplicated;
+        // A port that is away may lose copies too.
+        let lost_arrivals = lost_in_transmit.min(offered);
         let marked = to.counters.marked - from.counters.marked;
         let dropped = to.counters.dropped.since(&from.counters.dropped);
         let carried_bytes = to.carried_bytes - from.carried_bytes;
@@ -57,12 +60,14 @@ impl Meter {
         );
         Statistics {
             duration_s: duration_ns / 1e9,
-            arrived: offered - lost_in_transmit,
+            arrived: offered - lost_arrivals,
             sent: end.sent().saturating_sub(self.start.sent()),
             marked,
             ecn_capable: end.ecn_capable - self.start.ecn_capable,
             held: end.held(),
             dropped,
+            duplicated: copies.saturating_sub(lost_in_transmit - lost_arrivals),
+            corrupted: to.counters.corrupted - from.counters.corrupted,
             unintended_loss: end.unintended_loss() - self.start.unintended_loss(),
             bypassed: end
                 .bypassed
@@ -82,6 +87,7 @@ impl Meter {
             lateness_max_ms: lateness.millis_at(1.0),
             queues,
             measured_rtt_ms: to.round_trip_s.map(|seconds| seconds * 1e3),
+            guarded_s: Some(to.guarded_s() - from.guarded_s()).filter(|&seconds| seconds > 0.0),
             delay_percentiles_ms: (0..=100)
                 .map(|percent| delay.millis_at(f64::from(percent) / 100.0))
                 .collect(),

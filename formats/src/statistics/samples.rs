@@ -51,6 +51,10 @@ pub struct Sample {
     pub unintended_loss: u64,
     /// The link's price, if its AQM sets one.
     pub price: Option<f64>,
+    /// Copies that the link made.
+    pub duplicated: u64,
+    /// Packets in which it flipped a bit.
+    pub corrupted: u64,
 }
 
 impl Sample {
@@ -96,6 +100,8 @@ impl Sample {
             dropped_aqm: dropped.aqm,
             dropped_overflow: dropped.overflow,
             dropped_loss: dropped.loss,
+            duplicated: to.counters.duplicated - from.counters.duplicated,
+            corrupted: to.counters.corrupted - from.counters.corrupted,
             unintended_loss: end.unintended_loss() - start.unintended_loss(),
         }
     }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use narrows_aqm::Drops;
 use serde::{Deserialize, Serialize};
 
-/// One link's statistics. `arrived` = `sent` + `dropped` + `held`, exactly.
+/// One link's statistics. `arrived` + `duplicated` = `sent` + `dropped` + `held`, exactly.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
@@ -24,6 +24,10 @@ pub struct Statistics {
     pub held: u64,
     /// Packets that the link dropped, by reason.
     pub dropped: Drops,
+    /// Copies that the link made. They are among `sent`.
+    pub duplicated: u64,
+    /// Packets in which it flipped a bit. They are sent like any other.
+    pub corrupted: u64,
     /// Packets lost by the kernel or for want of frames. They are not among `arrived`.
     pub unintended_loss: u64,
     /// When routing: packets for this port that were left to the kernel, and so skipped the link.
@@ -61,6 +65,9 @@ pub struct Statistics {
     /// Under `auto`: the round trip that it had measured at the end, with queueing.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub measured_rtt_ms: Option<f64>,
+    /// The time in which the guard made the AQM let go of an idle link, if it ever did.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub guarded_s: Option<f64>,
     /// The queueing delay at each percentile from 0 to 100. It is not in the JSON.
     #[serde(skip)]
     pub delay_percentiles_ms: Vec<f64>,

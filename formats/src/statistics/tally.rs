@@ -22,6 +22,8 @@ pub struct FlowTally {
     /// Of those sent.
     pub marked: u64,
     pub delay_sum_ns: f64,
+    /// Sent intact, without copies. Only for a flow that is known by its address.
+    pub payload_bytes: u64,
 }
 
 /// A port's totals at one instant.

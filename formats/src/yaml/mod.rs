@@ -4,24 +4,27 @@
 #[doc(hidden)]
 pub mod auto_or_bool;
 mod deserializer;
+mod doubts;
 mod editing;
 mod text;
+mod traces;
 mod tree;
 
 use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
-use narrows_aqm::{LinkConfig, SettingError};
+use narrows_aqm::SettingError;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use deserializer::Fault;
 pub(crate) use deserializer::parse_bool;
+#[doc(hidden)]
+pub use doubts::doubt;
 use tree::Node;
 
 const LARGEST_FILE_MEGABYTES: u64 = 1;
-const LARGEST_TRACE_MEGABYTES: u64 = 64;
 
 /// A file that cannot be used.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -67,7 +70,7 @@ impl Document {
         let text = text.trim_start_matches('\u{feff}');
         match tree::parse(text) {
             Ok(root) => Ok(Self { file, source: text.into(), root }),
-            Err(fault) => Err(FileError { file, fault }),
+            Err(fault) => Err(FileError { file, fault: text::blame_spaces(text, fault) }),
         }
     }
 
@@ -83,22 +86,9 @@ impl Document {
         self.error(fault)
     }
 
-    /// Loads a link's trace, if it has one, from beside this file. `path` leads to the link.
-    pub fn load_trace(&self, link: &mut LinkConfig, path: &[&str]) -> Result<(), FileError> {
-        let Some(trace) = &mut link.trace else { return Ok(()) };
-        let keys: Vec<_> = path.iter().chain(&["trace"]).map(|&key| key.to_owned()).collect();
-        // A name from the command line has no line, and is relative to the working folder.
-        let line = self.root.line_of(&keys);
-        let folder = Path::new(&self.file).parent().filter(|_| line > 0).unwrap_or(Path::new(""));
-        let file = folder.join(trace.file());
-        let text = text::read(&file, LARGEST_TRACE_MEGABYTES).map_err(|fault| fault.rule);
-        text.and_then(|text| trace.load(&text).map_err(|error| error.to_string())).map_err(|rule| {
-            self.error(Fault { line: Some(line), path: keys, rule: format!("{}: {rule}", file.display()) })
-        })
-    }
-
     /// Where a path that the file gives lies.
-    pub(crate) fn beside(&self, path: &Path) -> std::path::PathBuf {
+    #[doc(hidden)]
+    pub fn beside(&self, path: &Path) -> std::path::PathBuf {
         Path::new(&self.file).parent().unwrap_or(Path::new("")).join(path)
     }
 
@@ -113,13 +103,15 @@ impl Document {
     }
 
     fn error(&self, fault: Fault) -> FileError {
-        FileError { file: self.file.clone(), fault }
+        FileError { file: self.file.clone(), fault: text::blame_spaces(&self.source, fault) }
     }
 }
 
 /// Writes settings as YAML that [`Document`] reads back, leaving out those that are not set.
 pub fn to_string(settings: &impl Serialize) -> std::io::Result<String> {
-    serde_saphyr::to_string(&to_json(settings)).map_err(std::io::Error::other)
+    let mut value = to_json(settings);
+    doubts::write_shares_as_percent(&mut value);
+    serde_saphyr::to_string(&value).map_err(std::io::Error::other)
 }
 
 /// Settings as JSON, leaving out those that are not set.

@@ -136,6 +136,8 @@ pub(crate) struct PortState {
     pub lost_in_device: AtomicU64,
     /// Packets for here that found the ring between two workers full.
     pub lost_in_handoff: AtomicU64,
+    /// Whether a tunnel's packet has arrived here with its inner checksum unfinished.
+    pub has_unfinished_tunnel: AtomicBool,
     /// Workers never take this lock.
     pub drop_meters: Mutex<Vec<DropMeter>>,
     pub filter: Option<FilterMeter>,

@@ -4,9 +4,11 @@ use std::collections::BTreeMap;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use narrows_aqm::LinkConfig;
 use narrows_formats::budget::{Budget, Device};
 
 use crate::datapath::frames::{Depot, NIC_RELEASE_PATIENCE, RELEASE_PATIENCE};
+use crate::datapath::packet::ETHERNET_HEADER_BYTES;
 use crate::datapath::port::Bound;
 use crate::datapath::shared::PortState;
 use crate::host::doctor;
@@ -85,6 +87,9 @@ impl<'arena> Ports<'arena> {
         let setups = Vec::from_iter(self.on_interfaces.iter().map(Port::describe));
         let mut warnings = doctor::warnings_at_start(config, &interfaces, &setups);
         warnings.extend(self.on_interfaces.iter().filter_map(Port::warning));
+        for (number, (name, link)) in config.ports.0.iter().enumerate() {
+            warnings.extend(opportunity_warning(name, link, self.hosts_mtu(number)));
+        }
         // Two interfaces have been compared already.
         if let (Some(guest), Ok([first, second])) =
             (self.on_sockets.values().next(), self.devices().as_deref())
@@ -99,6 +104,29 @@ impl<'arena> Ports<'arena> {
         }
         warnings
     }
+
+    /// The MTU of what sends into a port, as far as it can be known.
+    fn hosts_mtu(&self, number: usize) -> u32 {
+        if let Some(port) = self.on_sockets.get(&number) {
+            return port.device().mtu;
+        }
+        let interface = &self.on_interfaces[number].interface;
+        interface.peer().map_or(interface.mtu, |peer| peer.mtu.min(interface.mtu))
+    }
+}
+
+/// Mahimahi's 1500 bytes are those of an IP packet, and here they are a frame's.
+fn opportunity_warning(name: &str, link: &LinkConfig, mtu: u32) -> Option<String> {
+    const OPPORTUNITY_BYTES: u64 = 1500;
+    let has_opportunities = link.trace.as_ref().is_some_and(|trace| !trace.times_ms().is_empty());
+    let fitting_mtu =
+        OPPORTUNITY_BYTES - u64::from(ETHERNET_HEADER_BYTES) - link.overhead.unwrap_or_default().bytes();
+    (has_opportunities && u64::from(mtu) > fitting_mtu).then(|| {
+        format!(
+            "at an MTU of {mtu}, a full frame for `{name}` does not fit one of its trace's opportunities, and waits \
+             for the next; for Mahimahi's timing, give the hosts an MTU of {fitting_mtu}"
+        )
+    })
 }
 
 /// Retries while the obstacle may be the remains of a router that has just been killed.

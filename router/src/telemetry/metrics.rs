@@ -20,6 +20,12 @@ const DEFINITIONS: &[Definition] = &[
         let dropped = port.statistics.dropped;
         by("reason", [("aqm", dropped.aqm), ("overflow", dropped.overflow), ("loss", dropped.loss)])
     }),
+    ("duplicated_packets_total", "Copies that the link made.", |port| {
+        plain(port.statistics.duplicated as f64)
+    }),
+    ("corrupted_packets_total", "Packets in which the link flipped a bit.", |port| {
+        plain(port.statistics.corrupted as f64)
+    }),
     ("unintended_loss_packets_total", "Packets lost unasked.", |port| {
         plain(port.statistics.unintended_loss as f64)
     }),

@@ -15,6 +15,8 @@ const PALETTE: [RGBColor; 7] = [
     RGBColor(86, 180, 233),
     RGBColor(0, 0, 0),
 ];
+/// For a link's own figures, beside the groups' colours.
+const SLATE: RGBColor = RGBColor(72, 80, 104);
 const GRID: RGBColor = RGBColor(228, 228, 228);
 const FONT: (&str, i32) = ("sans-serif", 16);
 const WIDTH: u32 = 560;
@@ -28,6 +30,8 @@ pub(super) const MOST_CURVES: usize = PALETTE.len();
 /// Cases use each colour a second time, with dashes and another marker.
 pub(super) const MOST_CASES: usize = 2 * PALETTE.len() - 2;
 pub(super) const BLACK_INK: usize = PALETTE.len() - 1;
+
+pub(super) const LINK_INK: usize = usize::MAX;
 
 pub(super) type Point = (f64, f64);
 type Failure = Box<dyn std::error::Error>;
@@ -47,6 +51,17 @@ pub(super) struct Curve {
 impl Curve {
     pub fn line(label: &str, colour: usize, points: Vec<Point>) -> Self {
         Self { label: label.to_owned(), colour, lines: vec![points], ..Self::default() }
+    }
+
+    /// A group has one colour and one name in every plot. Black is left to the link.
+    pub fn of_group(name: &str, position: usize, lines: Vec<Vec<Point>>) -> Self {
+        let is_dashed = position / BLACK_INK % 2 == 1;
+        Self { label: name.to_owned(), colour: position % BLACK_INK, is_dashed, lines, markers: Vec::new() }
+    }
+
+    pub fn css_colour(&self) -> String {
+        let RGBColor(red, green, blue) = self.ink();
+        format!("#{red:02X}{green:02X}{blue:02X}")
     }
 
     pub fn of_case(label: &str, position: usize, points: Vec<Point>) -> Self {
@@ -79,6 +94,11 @@ impl Chart {
 
     fn points(&self) -> impl Iterator<Item = &Point> {
         self.curves.iter().flat_map(|curve| curve.lines.iter().flatten().chain(&curve.markers))
+    }
+
+    /// Whether it would show nothing but zeros.
+    pub fn is_blank(&self) -> bool {
+        self.rows.is_empty() && self.points().all(|&(_, y)| y == 0.0)
     }
 
     /// `None` if there is nothing to draw.
@@ -170,12 +190,18 @@ impl Chart {
 
 /// Several charts as one SVG.
 pub(super) fn side_by_side(charts: &[Chart]) -> String {
+    in_rows(charts, u32::MAX)
+}
+
+pub(super) fn in_rows(charts: &[Chart], most_columns: u32) -> String {
     let drawn: Vec<_> = charts.iter().filter_map(Chart::to_svg).collect();
-    let placed = drawn
-        .iter()
-        .zip(0..)
-        .map(|(svg, place)| format!("<g transform=\"translate({})\">{svg}</g>\n", place * WIDTH));
-    let (width, height) = (drawn.len() as u32 * WIDTH, PLOT_HEIGHT + 3 * ROW_HEIGHT as u32);
+    let columns = (drawn.len() as u32).clamp(1, most_columns);
+    let row_height = PLOT_HEIGHT + 3 * ROW_HEIGHT as u32;
+    let placed = drawn.iter().zip(0..).map(|(svg, place)| {
+        let (x, y) = (place % columns * WIDTH, place / columns * row_height);
+        format!("<g transform=\"translate({x} {y})\">{svg}</g>\n")
+    });
+    let (width, height) = (columns * WIDTH, (drawn.len() as u32).div_ceil(columns) * row_height);
     let open = format!(
         "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{width}\" height=\"{height}\" style=\"background: white\">\n"
     );
@@ -186,7 +212,7 @@ type Area<'a> = DrawingArea<SVGBackend<'a>, plotters::coord::Shift>;
 
 impl Curve {
     fn ink(&self) -> RGBColor {
-        PALETTE[self.colour % PALETTE.len()]
+        if self.colour == LINK_INK { SLATE } else { PALETTE[self.colour % PALETTE.len()] }
     }
 
     fn stroke(&self, area: &Area, mut pixels: Vec<(i32, i32)>) -> Result<(), Failure> {

@@ -4,10 +4,11 @@ use narrows_aqm::units::{QueueLength, Rate, Span};
 use serde_json::{Map, Value};
 
 use super::Entry;
-use super::chart::{Chart, Curve, MOST_CASES, MOST_CURVES};
+use super::chart::{BLACK_INK, Chart, Curve, MOST_CASES, MOST_CURVES};
 use super::columns::COLUMNS;
+use super::names::{case_names, common_scenario, key_name};
 use super::trade_off;
-use crate::results::{Estimate, GroupResult, Metric, labels};
+use crate::results::{Estimate, GroupResult, Metric};
 
 const PERCENT: &str = " (%)";
 
@@ -39,6 +40,7 @@ pub(super) fn charts(entries: &[Entry]) -> Vec<(String, Chart)> {
         by_row("Short transfers", "Median completion time (ms)", entries.iter().flat_map(completion_times)),
     ));
     charts.extend(over_varied_keys(entries));
+    charts.retain(|(_, chart)| !chart.is_blank());
     charts
 }
 
@@ -130,7 +132,10 @@ fn over_varied_keys(entries: &[Entry]) -> Vec<(String, Chart)> {
             grouped(on_axis, |entry| (entry.origin.clone(), without(&entry.summary.settings, key)));
         groups.retain(|members| members.len() > 1);
         let rest: Vec<_> = groups.iter().map(|members| without(&members[0].summary.settings, key)).collect();
-        let groups: Vec<_> = groups.iter().zip(labels(rest.iter())).collect();
+        let scenario =
+            &common_scenario(entries.iter().flat_map(|entry| &entry.runs).map(|run| &run.scenario));
+        let x_label = key_name(key, scenario) + unit;
+        let groups: Vec<_> = groups.iter().zip(case_names(&Vec::from_iter(&rest), scenario)).collect();
         for (position, (members, label)) in (1..).zip(&groups) {
             let title = if groups.len() > 1 {
                 format!("{}{label}", members[0].origin)
@@ -138,7 +143,7 @@ fn over_varied_keys(entries: &[Entry]) -> Vec<(String, Chart)> {
                 "Goodput by group".to_owned()
             };
             let curves = goodput_by_group(members, |entry| Some(x_of(entry)?.0));
-            let chart = Chart::new(&title, &format!("{key}{unit}"), "Goodput (Mbit/s)", curves);
+            let chart = Chart::new(&title, &x_label, "Goodput (Mbit/s)", curves);
             charts.push((format!("key-{number}-groups-{position}"), chart));
         }
         for (page, groups) in (1..).zip(groups.chunks(MOST_CURVES)) {
@@ -147,8 +152,9 @@ fn over_varied_keys(entries: &[Entry]) -> Vec<(String, Chart)> {
                     let points = members
                         .iter()
                         .filter_map(|entry| Some((x_of(entry)?.0, entry.summary.estimate(column.metric)?)));
+                    let label = if rest[0].is_empty() { "" } else { label };
                     with_whiskers(
-                        &format!("{}{label}", members[0].origin),
+                        format!("{}{label}", members[0].origin).trim_end_matches(": "),
                         colour,
                         points.collect(),
                         column.scale,
@@ -156,7 +162,7 @@ fn over_varied_keys(entries: &[Entry]) -> Vec<(String, Chart)> {
                 };
                 let chart = Chart::new(
                     column.name,
-                    &format!("{key}{unit}"),
+                    &x_label,
                     &column.heading(),
                     groups.iter().enumerate().map(curve).collect(),
                 );
@@ -182,7 +188,7 @@ fn goodput_by_group(entries: &[&Entry], x_of: impl Fn(&Entry) -> Option<f64>) ->
         };
         with_whiskers(&group.name, position, entries.iter().filter_map(point).collect(), 1.0)
     };
-    groups.iter().enumerate().filter(|_| (2..=MOST_CURVES).contains(&groups.len())).map(curve).collect()
+    groups.iter().enumerate().filter(|_| (2..=BLACK_INK).contains(&groups.len())).map(curve).collect()
 }
 
 fn with_whiskers(label: &str, colour: usize, mut points: Vec<(f64, Estimate)>, scale: f64) -> Curve {

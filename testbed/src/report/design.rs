@@ -1,9 +1,9 @@
-//! Plots of gains: one design, and many verdicts beside what happened.
+//! Plots of settings: one design, many verdicts beside what happened, and what each target gives.
 
 use narrows_aqm::algorithm::AqmConfig;
 use narrows_aqm::design::{Analysis, FluidPoint};
 
-use super::chart::{BLACK_INK, Chart, Curve, Point, side_by_side};
+use super::chart::{BLACK_INK, Chart, Curve, Point, in_rows, side_by_side};
 
 /// One SVG with the stable region, and the fluid model's answer to a fifth more flows.
 pub fn design_plot(analysis: &Analysis) -> String {
@@ -49,6 +49,21 @@ pub fn scatter_plot(axes: [&str; 2], threshold: f64, panels: &[Panel]) -> String
         Chart::new(title, axes[0], axes[1], sets.chain([line]).collect())
     };
     side_by_side(&panels.iter().map(chart).collect::<Vec<_>>())
+}
+
+/// An SVG with a panel for each link, and in it a curve of utilisation against delay for each AQM.
+pub fn trade_off_plot(panels: &[Panel]) -> String {
+    let chart = |(title, sets): &Panel| {
+        let curves = sets.iter().enumerate().map(|(colour, (label, points))| Curve {
+            markers: points.clone(),
+            ..Curve::line(label, colour, points.clone())
+        });
+        Chart {
+            is_zoomed: true,
+            ..Chart::new(title, "Mean queueing delay (ms)", "Utilisation (%)", curves.collect())
+        }
+    };
+    in_rows(&Vec::from_iter(panels.iter().map(chart)), 3)
 }
 
 fn markers(label: &str, colour: usize, points: Vec<Point>) -> Curve {

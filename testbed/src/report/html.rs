@@ -5,10 +5,13 @@ use narrows_formats::Queues;
 use super::Entry;
 use super::breakdown::Breakdown;
 use super::columns::COLUMNS;
-use crate::results::{GroupResult, Host, Results, Run, Times};
+use crate::results::{GroupResult, Results, Run, Times};
+use crate::scenario::Role;
 
 /// A longer table of groups starts folded.
 const MOST_OPEN_ROWS: usize = 70;
+/// A column with a longer cell is text, and wraps.
+const LONGEST_UNWRAPPED: usize = 24;
 
 pub(super) fn escape(text: &str) -> String {
     let pairs = [('&', "&amp;"), ('<', "&lt;"), ('>', "&gt;"), ('"', "&quot;"), ('\'', "&#39;")];
@@ -17,9 +20,12 @@ pub(super) fn escape(text: &str) -> String {
 
 pub(super) fn page(title: &str, body: &str) -> String {
     let (title, style) = (escape(title), include_str!("style.css"));
+    // The policy keeps the page off the network, whatever its scripts are given.
     format!(
         "<!doctype html>\n<html lang=\"en\">\n<head>\n<meta charset=\"utf-8\">\n\
          <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
+         <meta http-equiv=\"Content-Security-Policy\" \
+         content=\"default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data:\">\n\
          <title>{title}</title>\n<style>\n{style}</style>\n</head>\n<body>\n<h1>{title}</h1>\n{body}</body>\n</html>\n"
     )
 }
@@ -28,15 +34,28 @@ pub(super) fn note(text: &str) -> String {
     format!("<p class=\"note\">{}</p>\n", escape(text))
 }
 
+/// Columns that are empty are left out, and so is a table that has no other than its first.
 fn table(header: impl Iterator<Item = String>, rows: impl Iterator<Item = Vec<String>>) -> String {
-    let row = |tag: &str, cells: Vec<String>| {
-        format!(
-            "<tr>{}</tr>\n",
-            cells.iter().map(|cell| format!("<{tag}>{}</{tag}>", escape(cell))).collect::<String>()
-        )
+    let (header, rows) = (Vec::from_iter(header), Vec::from_iter(rows));
+    let is_used = |&column: &usize| {
+        rows.iter().any(|row| row.get(column).is_some_and(|cell| !["", "-"].contains(&cell.as_str())))
     };
-    let body: String = rows.map(|cells| row("td", cells)).collect();
-    format!("<div class=\"scroll\"><table>\n{}{body}</table></div>\n", row("th", header.collect()))
+    let used = Vec::from_iter((0..header.len()).filter(is_used));
+    if used.len() < 2 {
+        return String::new();
+    }
+    let is_prose = Vec::from_iter(
+        used.iter().map(|&column| rows.iter().any(|row| row[column].chars().count() > LONGEST_UNWRAPPED)),
+    );
+    let row = |tag: &str, cells: &[String]| {
+        let cell = |(&column, &is_prose): (&usize, &bool)| {
+            let class = if is_prose { " class=\"prose\"" } else { "" };
+            format!("<{tag}{class}>{}</{tag}>", escape(&cells[column]))
+        };
+        format!("<tr>{}</tr>\n", String::from_iter(used.iter().zip(&is_prose).map(cell)))
+    };
+    let body = String::from_iter(rows.iter().map(|cells| row("td", cells)));
+    format!("<div class=\"scroll\"><table>\n{}{body}</table></div>\n", row("th", &header))
 }
 
 pub(super) fn case_table(entries: &[Entry]) -> String {
@@ -51,10 +70,17 @@ pub(super) fn case_table(entries: &[Entry]) -> String {
             .chain(figures)
             .collect()
     };
-    table(header, entries.iter().map(row))
-        + &note(
-            "Figures leave out the warm-up. With repeats they are means over the valid runs (or over all, if none is valid), ± a 95% confidence interval. Where there are several links, these are the first one's.",
-        )
+    let any_run = |holds: fn(&Run) -> bool| entries.iter().flat_map(|entry| &entry.runs).any(holds);
+    let notes = [
+        (true, "Delay is the time spent in the queue."),
+        (
+            entries.iter().any(|entry| entry.runs.len() > 1),
+            "Figures are means over the valid runs (or over all, if none is valid), ± a 95% confidence interval.",
+        ),
+        (any_run(|run| run.links.len() > 1), "Where there are several links, these are the first one's."),
+    ];
+    let notes = Vec::from_iter(notes.into_iter().filter(|(holds, _)| *holds).map(|(_, text)| text));
+    table(header, entries.iter().map(row)) + &note(&notes.join(" "))
 }
 
 fn breakdown_table(Breakdown { header, rows }: Breakdown) -> String {
@@ -67,6 +93,9 @@ pub(super) fn breakdowns(entries: &[Entry]) -> String {
     let meanings = "Ratio is a group's goodput per flow, divided by the first group's (RFC 7928, section 6.3). Delay is its mean \
                     queueing delay. The stack is the simulator's model of TCP, linux or ns2, or else the lab's real kernel.";
     let groups = Breakdown::of_groups(&cases);
+    if groups.rows.is_empty() {
+        return String::new();
+    }
     let state = if groups.rows.len() <= MOST_OPEN_ROWS { " open" } else { "" };
     let mut html = format!(
         "<h2>By group</h2>\n<details{state}><summary>Each group of flows</summary>\n{}{}</details>\n",
@@ -113,7 +142,11 @@ pub(super) fn stability(entries: &[Entry]) -> String {
                     format!("{}: {name}", entry.label)
                 },
                 if first.predicted.stable { "stable" } else { "unstable" }.to_owned(),
-                format!("{real:.3} ± {imaginary:.2}j"),
+                if [real, imaginary] == [0.0; 2] {
+                    "-".to_owned()
+                } else {
+                    format!("{real:.3} ± {imaginary:.2}j")
+                },
                 first.predicted.peak_sensitivity.map_or("-".to_owned(), |peak| format!("{peak:.2}")),
                 format!("{} of {}", seen.iter().filter(|run| run.oscillated).count(), seen.len()),
                 format!("{:.2}", seen.iter().map(|run| run.periodicity).sum::<f64>() / seen.len() as f64),
@@ -125,6 +158,7 @@ pub(super) fn stability(entries: &[Entry]) -> String {
         return String::new();
     }
     let method = "The prediction is the fluid model's, for Reno or for plants, with the fewest flows and the longest round trip in `expect`. \
+                  Bottlenecks that share flows have one prediction, for the scenario's own groups. \
                   Periodicity is how closely the controlled queue repeated itself one cycle later; from 0.6 it counts as oscillation. \
                   A few flows can show that by their sawtooth alone.";
     format!(
@@ -144,19 +178,21 @@ pub(super) fn link_table(run: &Run) -> String {
         "Mean delay (ms)",
         "Marks (%)",
         "Drops (%)",
+        "Carried (Mbit/s)",
     ];
     let row = |name: &str| {
         let link = run.links.get(name)?;
-        let utilisation = 100.0 * link.utilisation.unwrap_or_default();
         let figures = [
-            utilisation,
-            link.queue_mean_packets,
-            link.queue_sd_packets,
-            link.delay_mean_ms,
-            100.0 * link.mark_rate,
-            100.0 * link.drop_rate,
+            link.utilisation.map(|share| 100.0 * share),
+            Some(link.queue_mean_packets),
+            Some(link.queue_sd_packets),
+            Some(link.delay_mean_ms),
+            Some(100.0 * link.mark_rate),
+            Some(100.0 * link.drop_rate),
+            Some(link.throughput_mbit_s),
         ];
-        Some([name.to_owned()].into_iter().chain(figures.map(|figure| format!("{figure:.2}"))).collect())
+        let cells = figures.map(|figure| figure.map_or("-".to_owned(), |figure| format!("{figure:.2}")));
+        Some([name.to_owned()].into_iter().chain(cells).collect())
     };
     if run.links.is_empty() {
         String::new()
@@ -218,6 +254,30 @@ pub(super) fn group_table(run: &Run) -> String {
     table(header.into_iter().map(str::to_owned), run.groups.iter().map(row))
 }
 
+/// Empty unless the run has a `command`.
+pub(super) fn program_table(run: &Run) -> String {
+    let mut rows = Vec::new();
+    for (index, flow) in run.flows.iter().enumerate() {
+        let name = run.groups.get(flow.group).map(|group| group.name.clone()).unwrap_or_default();
+        rows.extend(flow.programs.iter().map(|program| {
+            let key = if program.role == Role::Client { "command" } else { "server" };
+            let line = run.scenario["flows"][flow.group][key].as_str().unwrap_or_default();
+            let ending = match program.status {
+                _ if program.stopped => "ran until its stop".to_owned(),
+                Some(status) => format!("status {status}"),
+                None => "never ran".to_owned(),
+            };
+            vec![
+                format!("{name}, flow {index}: {}", program.role.name()),
+                line.to_owned(),
+                ending,
+                program.output.clone(),
+            ]
+        }));
+    }
+    table(["Program", "Command", "Ending", "Output"].into_iter().map(str::to_owned), rows.into_iter())
+}
+
 pub(super) fn warnings(entries: &[Entry]) -> String {
     let runs = entries.iter().flat_map(|entry| entry.runs.iter().map(move |run| (entry, run)));
     let item = |(entry, run): (&Entry, &Run)| {
@@ -229,37 +289,7 @@ pub(super) fn warnings(entries: &[Entry]) -> String {
     if items.is_empty() { String::new() } else { format!("<h2>Warnings</h2>\n<ul>\n{items}</ul>\n") }
 }
 
-/// Where a folder's runs came from.
-pub(super) fn provenance(origin: &str, results: &Results) -> String {
-    let mut hosts: Vec<_> = results.runs.iter().map(|run| describe(&run.host)).collect();
-    hosts.sort();
-    hosts.dedup();
-    let Results { name, engine, planned_runs, .. } = results;
-    let line = format!(
-        "{origin}{name}: {} of {planned_runs} runs, by the {engine} engine, on {}.",
-        results.runs.len(),
-        hosts.join("; and ")
-    );
-    format!(
-        "{}<details><summary>Its scenario, as written</summary><pre>{}</pre></details>\n",
-        note(&line),
-        escape(&results.source)
-    )
-}
-
-fn describe(host: &Host) -> String {
-    let copying = if host.zero_copy { "zero-copy" } else { "copy mode" };
-    let ports = match &host.xdp_mode {
-        Some(mode) => Some(format!("{mode} XDP in {copying}")),
-        None => host.driver.as_ref().map(|driver| format!("{driver} sockets")),
-    };
-    let parts = [
-        Some(format!("narrows {}", host.narrows)),
-        host.kernel.as_ref().map(|release| format!("Linux {release}")),
-        host.iperf3.as_ref().map(|version| format!("iperf3 {version}")),
-        ports,
-        host.offloads.then(|| "with offloads".to_owned()),
-        host.rootless.then(|| "without root".to_owned()),
-    ];
-    parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+pub(super) fn source(origin: &str, results: &Results) -> String {
+    let heading = escape(&format!("{origin}{}, as written", results.name));
+    format!("<details><summary>{heading}</summary><pre>{}</pre></details>\n", escape(&results.source))
 }

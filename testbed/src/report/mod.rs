@@ -5,8 +5,11 @@ mod chart;
 mod columns;
 mod comparison;
 mod design;
+mod explore;
 mod html;
+mod names;
 mod over_time;
+mod overview;
 mod trade_off;
 
 use std::path::{Path, PathBuf};
@@ -14,12 +17,17 @@ use std::path::{Path, PathBuf};
 #[doc(hidden)]
 pub use breakdown::Breakdown;
 use chart::{Chart, Point};
+#[doc(hidden)]
+pub use design::trade_off_plot;
 pub use design::{design_plot, scatter_plot};
 
-use crate::results::{CaseSummary, FolderError, Merged, Run, labels, write_atomically};
+use crate::results::{CaseSummary, FolderError, Merged, Run, write_atomically};
 
 /// Later cases' plots over time start folded.
 const OPEN_CASES: usize = 6;
+/// A page of up to so many cases has more points in its interactive plots than in its SVGs, for zooming.
+const MOST_DETAILED_CASES: usize = 30;
+const DETAIL: f64 = 4.0;
 const SIGNATURE: &str = "<!-- drawn by narrows -->\n";
 
 /// One case of one folder.
@@ -32,6 +40,8 @@ struct Entry {
     /// From its first trusted run, as are the plots over time.
     delay_distribution: Vec<Point>,
     over_time: Vec<(&'static str, Chart)>,
+    /// The same plots with [`DETAIL`], or none.
+    detailed: Vec<(&'static str, Chart)>,
     /// From all its trusted runs.
     delay_and_goodput: Vec<Point>,
 }
@@ -42,20 +52,22 @@ impl Entry {
     }
 }
 
-fn entries(origin: &str, sweep: &Merged) -> Result<Vec<Entry>, FolderError> {
+fn entries(origin: &str, sweep: &Merged, is_detailed: bool) -> Result<Vec<Entry>, FolderError> {
     let (results, mut entries) = (&sweep.results, Vec::new());
-    for (summary, label) in results.cases.iter().zip(labels(results.cases.iter().map(|case| &case.settings)))
-    {
+    let settings = Vec::from_iter(results.cases.iter().map(|case| &case.settings));
+    let scenario = &names::common_scenario(results.runs.iter().map(|run| &run.scenario));
+    for (summary, label) in results.cases.iter().zip(names::case_names(&settings, scenario)) {
         let runs = results.runs_with(&summary.settings);
-        let (mut delay_distribution, mut over_time, mut delay_and_goodput) =
-            (Vec::new(), Vec::new(), Vec::new());
+        let (mut delay_distribution, mut delay_and_goodput) = (Vec::new(), Vec::new());
+        let (mut over_time, mut detailed) = (Vec::new(), Vec::new());
         for (position, run) in CaseSummary::trusted(&runs).into_iter().enumerate() {
             let series = sweep.series(run)?;
             delay_and_goodput.extend(trade_off::delay_and_goodput(run, &series));
             if position == 0 {
                 delay_distribution =
                     series.delays.iter().map(|point| (point.delay_ms, point.percentile)).collect();
-                over_time = over_time::charts(run, &series);
+                over_time = over_time::charts(run, &series, 1.0);
+                detailed = if is_detailed { over_time::charts(run, &series, DETAIL) } else { Vec::new() };
             }
         }
         let (origin, label, runs) =
@@ -67,6 +79,7 @@ fn entries(origin: &str, sweep: &Merged) -> Result<Vec<Entry>, FolderError> {
             runs,
             delay_distribution,
             over_time,
+            detailed,
             delay_and_goodput,
         });
     }
@@ -92,7 +105,10 @@ impl Report {
 
     /// Draws sweeps that are already open.
     pub fn of(sweeps: &[Merged]) -> Result<Self, FolderError> {
-        let (mut all, mut titles, mut provenance) = (Vec::new(), Vec::new(), String::new());
+        let (mut all, mut titles) = (Vec::new(), Vec::new());
+        let (mut body, mut sources) = ("<h2>What was run</h2>\n".to_owned(), String::new());
+        let is_detailed =
+            sweeps.iter().map(|sweep| sweep.results.cases.len()).sum::<usize>() <= MOST_DETAILED_CASES;
         for sweep in sweeps {
             let results = &sweep.results;
             let name = sweep.path().map_or_else(
@@ -108,27 +124,31 @@ impl Report {
                 },
             );
             let origin = if sweeps.len() > 1 { format!("{name}: ") } else { String::new() };
-            all.extend(entries(&origin, sweep)?);
-            provenance += &html::provenance(&origin, results);
+            all.extend(entries(&origin, sweep, is_detailed)?);
+            body += &overview::overview(&origin, results);
+            sources += &html::source(&origin, results);
             titles.push(results.title.as_deref().unwrap_or(&results.name));
         }
         titles.dedup();
 
         let mut report = Self::default();
-        let mut body = html::case_table(&all) + &html::breakdowns(&all);
-        body += &(html::stability(&all) + &html::warnings(&all));
-        body += "<h2>Side by side</h2>\n";
-        body += &report.figures(comparison::charts(&all).iter().map(|(name, chart)| (name.clone(), chart)));
-        body += &html::note(
-            "With repeats, an ellipse is drawn from one point for each run, and its marker is their median (RFC 7928, section 2.7). \
-             Without, one-second means stand in for the runs, and a group or a phase is a single point. \
-             Whiskers are 95% confidence intervals.",
-        );
-        body += "<h2>Over time</h2>\n";
+        body += "<h2>Results</h2>\n";
+        body += &match all.as_slice() {
+            // A shell's two directions are equals.
+            [Entry { runs, .. }] if runs.iter().all(|run| run.groups.is_empty()) => {
+                String::from_iter(runs.iter().map(html::link_table))
+            }
+            _ => html::case_table(&all),
+        };
+        body += &(html::warnings(&all) + &html::breakdowns(&all) + &html::stability(&all));
+        body += &report.side_by_side(&all);
+        body += "<h2>Over time</h2>\n<p class=\"note with-scripts\" hidden>Drag across a plot to zoom all of them, and \
+                 double-click to go back. Click a name in a legend to hide its series.</p>\n";
         for (position, entry) in all.iter().enumerate() {
             body += &report.case_over_time(position, entry);
         }
-        report.page = html::page(&titles.join(" | "), &format!("{body}<h2>Source</h2>\n{provenance}"));
+        report.page =
+            html::page(&titles.join(" | "), &format!("{body}<h2>Source</h2>\n{sources}{}", explore::SCRIPTS));
         Ok(report)
     }
 
@@ -156,39 +176,70 @@ impl Report {
         self.plots.iter().try_for_each(|(name, svg)| write(plots.join(format!("{name}.svg")), svg))
     }
 
-    fn figures<'a>(&mut self, charts: impl Iterator<Item = (String, &'a Chart)>) -> String {
-        let mut figures = String::new();
-        for (name, chart) in charts {
-            let Some(svg) = chart.to_svg().map(|svg| svg + SIGNATURE) else { continue };
-            figures += &format!(
-                "<figure role=\"img\" aria-label=\"{}\">{svg}</figure>\n",
-                html::escape(&chart.title)
-            );
-            self.plots.push((name, svg));
+    /// Keeps its SVG for a file too. With `data`, the page's script makes it interactive.
+    fn figure(&mut self, name: String, chart: &Chart, data: Option<String>) -> String {
+        let Some(svg) = chart.to_svg().map(|svg| svg + SIGNATURE) else { return String::new() };
+        let class = if data.is_some() { " class=\"over-time\"" } else { "" };
+        let (label, data) = (html::escape(&chart.title), data.unwrap_or_default());
+        let figure = format!("<figure{class} role=\"img\" aria-label=\"{label}\">{svg}{data}</figure>\n");
+        self.plots.push((name, svg));
+        figure
+    }
+
+    fn side_by_side(&mut self, entries: &[Entry]) -> String {
+        let charts = comparison::charts(entries);
+        let figures =
+            String::from_iter(charts.iter().map(|(name, chart)| self.figure(name.clone(), chart, None)));
+        if figures.is_empty() {
+            return figures;
         }
-        format!("<div class=\"plots\">\n{figures}</div>\n")
+        let method = match entries.iter().any(|entry| entry.runs.len() > 1) {
+            true => {
+                "An ellipse is drawn from one point for each run, and its marker is their median (RFC 7928, section 2.7). \
+                     Whiskers are 95% confidence intervals."
+            }
+            false => {
+                "There are no repeats, so an ellipse is drawn from one-second means, and a group or a phase is a single point."
+            }
+        };
+        let has_ellipses = charts.iter().any(|(name, _)| name.contains("goodput-delay"));
+        let note = if has_ellipses { html::note(method) } else { String::new() };
+        format!("<h2>Side by side</h2>\n<div class=\"plots\">\n{figures}</div>\n{note}")
     }
 
     fn case_over_time(&mut self, position: usize, entry: &Entry) -> String {
         let Some(&run) = entry.trusted_runs().first() else { return String::new() };
-        let figures = self.figures(
-            entry.over_time.iter().map(|(name, chart)| (format!("case-{}-{name}", position + 1), chart)),
-        );
+        let mut figures = String::new();
+        for (name, chart) in &entry.over_time {
+            let finest =
+                entry.detailed.iter().find(|(same, _)| same == name).map_or(chart, |(_, detailed)| detailed);
+            let data = explore::data_element(finest, run.duration_s);
+            figures += &self.figure(format!("case-{}-{name}", position + 1), chart, Some(data));
+        }
+        let bins = over_time::BINS * if entry.detailed.is_empty() { 1.0 } else { DETAIL };
+        let warmup = if run.warmup_s > 0.0 {
+            format!(" The first {} s are warm-up.", run.warmup_s)
+        } else {
+            String::new()
+        };
         let note = html::note(&format!(
-            "Run {}, seed {}. The first {} s are warm-up. Each point is a mean over at least {:.0} ms.",
+            "Run {}, seed {}.{warmup} Each point is a mean over at least {:.0} ms.",
             run.number,
             run.seed,
-            run.warmup_s,
-            run.duration_s * 1e3 / over_time::BINS
+            (run.duration_s * 1e3 / bins).max(1.0)
         ));
+        let tables = [
+            html::link_table,
+            html::queue_table,
+            html::group_table,
+            html::groups_in_phases,
+            html::program_table,
+        ];
+        let tables = String::from_iter(tables.map(|table| table(run)));
         let state = if position < OPEN_CASES { " open" } else { "" };
+        let label = html::escape(&entry.label);
         format!(
-            "<details{state}><summary>{}</summary>\n{note}{}{}{}{}{figures}</details>\n",
-            html::escape(&entry.label),
-            html::link_table(run),
-            html::queue_table(run),
-            html::group_table(run),
-            html::groups_in_phases(run)
+            "<details{state}><summary>{label}</summary>\n{note}{tables}<div class=\"plots\">\n{figures}</div>\n</details>\n"
         )
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use narrows_formats::Sample;
 
-use super::chart::{BLACK_INK, Chart, Curve, MOST_CURVES, Point};
+use super::chart::{BLACK_INK, Chart, Curve, LINK_INK, Point};
 use crate::results::{FlowSample, Run, Series};
 use crate::scenario::Direction;
 
@@ -12,6 +12,8 @@ use crate::scenario::Direction;
 pub(super) const BINS: f64 = 400.0;
 /// Fewer for rates, which are noisy over a few packets.
 const RATE_BINS: f64 = 200.0;
+/// With more flows, a plot of their windows shows nothing.
+const MOST_WINDOWS: usize = 12;
 const TIME: &str = "Time (s)";
 
 /// The mean of the values in each stretch of `width_s`, by the stretch's number.
@@ -51,10 +53,10 @@ pub(super) fn is_forward(run: &Run, flow: usize) -> bool {
     run.flows.get(flow).is_some_and(|flow| flow.direction == Direction::Forward)
 }
 
-/// The plots, each with the end of its file's name.
-pub(super) fn charts(run: &Run, series: &Series) -> Vec<(&'static str, Chart)> {
+/// The plots, each with the end of its file's name. They have `detail` times the usual number of points.
+pub(super) fn charts(run: &Run, series: &Series, detail: f64) -> Vec<(&'static str, Chart)> {
     let thinned = |points: &mut dyn Iterator<Item = Point>, bins: f64| -> Vec<Point> {
-        let width_s = run.duration_s / bins;
+        let width_s = run.duration_s / (detail * bins);
         let bins = binned(points.filter(|point| point.0 <= run.duration_s), width_s);
         bins.into_iter().map(|(number, mean)| ((number as f64 + 0.5) * width_s, mean)).collect()
     };
@@ -66,7 +68,7 @@ pub(super) fn charts(run: &Run, series: &Series) -> Vec<(&'static str, Chart)> {
         let curve = |(colour, &name): (usize, &&str)| {
             Curve::line(
                 if names.len() > 1 { name } else { label },
-                colour,
+                if names.len() > 1 { colour } else { LINK_INK },
                 thinned(&mut link_values(series, name, value), BINS),
             )
         };
@@ -76,57 +78,55 @@ pub(super) fn charts(run: &Run, series: &Series) -> Vec<(&'static str, Chart)> {
     let groups = || run.groups.iter().enumerate();
     let group_goodputs = groups().map(|(group, result)| {
         let is_member = |flow: usize| run.flows.get(flow).is_some_and(|flow| flow.group == group);
-        Curve::line(
-            &format!("goodput of {}", result.name),
-            1 + group % 5,
-            thinned(&mut goodput(series, is_member), RATE_BINS),
-        )
+        Curve::of_group(&result.name, group, vec![thinned(&mut goodput(series, is_member), RATE_BINS)])
     });
     let probes = groups().map(|(group, result)| {
         let probes = series.probes.iter().filter(|probe| probe.group == group);
-        Curve::line(
-            &result.name,
-            1 + group % 5,
-            thinned(&mut probes.filter_map(|probe| Some((probe.time_s, probe.rtt_ms?))), BINS),
-        )
+        let mut points = probes.filter_map(|probe| Some((probe.time_s, probe.rtt_ms?)));
+        Curve::of_group(&result.name, group, vec![thinned(&mut points, BINS)])
     });
     let mut queue = of_each("queue", |sample| Some(sample.queue_packets as f64));
     queue.push(reference("target", |sample| sample.target_packets));
-    // Only for a handful of flows, which one plot can tell apart.
-    let windows = (0..run.flows.len()).filter(|_| run.flows.len() <= MOST_CURVES).map(|flow| {
+    let of_flow = |flow: usize, bins, value: fn(&FlowSample) -> Option<f64>| {
         let rows = series.flows.iter().filter(|row| row.flow == flow);
-        let mut points = rows.filter_map(|row| Some((row.time_s, row.window_packets?.into())));
-        Curve::line(&format!("flow {flow}"), flow, thinned(&mut points, BINS))
+        thinned(&mut rows.filter_map(|row| Some((row.time_s, value(row)?))), bins)
+    };
+    let members = |group: usize, kind: &'static str| {
+        (0..run.flows.len())
+            .filter(move |&flow| run.flows[flow].group == group && run.flows[flow].kind == kind)
+    };
+    let has_few_windows = run.flows.iter().filter(|flow| flow.kind == "tcp").count() <= MOST_WINDOWS;
+    let windows = groups().filter(|_| has_few_windows).map(|(group, result)| {
+        let lines =
+            members(group, "tcp").map(|flow| of_flow(flow, BINS, |row| Some(row.window_packets?.into())));
+        Curve::of_group(&result.name, group, lines.collect())
     });
     // The first plant of each group stands for the rest.
     let first_plants = || {
-        groups().filter_map(|(group, result)| {
-            Some((
-                &result.name,
-                run.flows.iter().position(|flow| flow.group == group && flow.kind == "plant")?,
-            ))
-        })
+        groups().filter_map(|(group, result)| Some((&result.name, group, members(group, "plant").next()?)))
     };
-    let of_plant = |label: &str, colour, flow: usize, value: fn(&FlowSample) -> Option<f64>| {
-        let rows = series.flows.iter().filter(|row| row.flow == flow);
-        Curve::line(
-            label,
-            colour,
-            thinned(&mut rows.filter_map(|row| Some((row.time_s, value(row)?))), 3.0 * BINS),
-        )
-    };
-    let plant_rates = first_plants()
-        .take(BLACK_INK)
-        .enumerate()
-        .map(|(colour, (name, flow))| of_plant(name, colour, flow, |row| row.rate_pps));
-    let plant_state = first_plants().take(1).flat_map(|(name, flow)| {
-        let goal = Curve { is_dashed: true, ..of_plant("reference", BLACK_INK, flow, |row| row.goal) };
-        [goal, of_plant(name, 0, flow, |row| Some(row.state?.clamp(-5.0, 5.0)))]
+    let plant_rates = first_plants().take(BLACK_INK).map(|(name, group, flow)| {
+        Curve::of_group(name, group, vec![of_flow(flow, 3.0 * BINS, |row| row.rate_pps)])
     });
-    let rates = [
-        of_link("carried", 0, RATE_BINS, |sample| Some(sample.departure_mbit_s)),
+    let plant_state = first_plants().take(1).flat_map(|(name, group, flow)| {
+        let goal = Curve::line("reference", BLACK_INK, of_flow(flow, 3.0 * BINS, |row| row.goal));
+        let state = of_flow(flow, 3.0 * BINS, |row| Some(row.state?.clamp(-5.0, 5.0)));
+        [Curve { is_dashed: true, ..goal }, Curve::of_group(name, group, vec![state])]
+    });
+    let mut rates = vec![
+        of_link("carried by the link", LINK_INK, RATE_BINS, |sample| Some(sample.departure_mbit_s)),
         reference("link rate", |sample| sample.rate_mbit_s),
     ];
+    // A shell has no groups, and its two directions are equals.
+    if run.groups.is_empty() {
+        rates = of_each("carried", |sample| Some(sample.departure_mbit_s));
+        let limits = of_each("rate", |sample| sample.rate_mbit_s).into_iter();
+        rates.extend(limits.map(|curve| Curve {
+            label: format!("{}: rate", curve.label),
+            is_dashed: true,
+            ..curve
+        }));
+    }
     let charts = [
         ("queue", "Queue", "Packets", queue),
         ("virtual-queue", "Virtual queue", "Packets", of_each("", |sample| sample.virtual_queue_packets)),
@@ -136,7 +136,12 @@ pub(super) fn charts(run: &Run, series: &Series) -> Vec<(&'static str, Chart)> {
             "Probability (0 to 1)",
             of_each("", |sample| sample.price.is_none().then_some(sample.probability)),
         ),
-        ("throughput", "Throughput", "Rate (Mbit/s)", group_goodputs.chain(rates).collect()),
+        (
+            "throughput",
+            if run.groups.is_empty() { "Throughput" } else { "Goodput of each group, and throughput" },
+            "Rate (Mbit/s)",
+            group_goodputs.chain(rates).collect(),
+        ),
         ("price", "Price", "Price", of_each("", |sample| sample.price)),
         ("sampling", "Plants' sampling rates", "Samples a second", plant_rates.collect()),
         ("plant", "The first plant's state, cut off at 5", "State", plant_state.collect()),
@@ -147,5 +152,5 @@ pub(super) fn charts(run: &Run, series: &Series) -> Vec<(&'static str, Chart)> {
         curves.retain(|curve| curve.lines.iter().any(|line| !line.is_empty()));
         (name, Chart::new(title, TIME, y_label, curves))
     };
-    charts.into_iter().map(chart).collect()
+    charts.into_iter().map(chart).filter(|(_, chart)| !chart.is_blank()).collect()
 }

@@ -52,7 +52,8 @@ pub(super) fn charts(entries: &[&Entry]) -> Vec<(String, Chart)> {
 
 fn chart(title: &str, entries: &[&Entry], points_of: impl Fn(&Entry) -> Vec<Point>) -> Chart {
     let curve = |(colour, entry): (usize, &&Entry)| {
-        let points = points_of(entry);
+        let mut points = points_of(entry);
+        points.retain(|point| point.1.is_finite());
         let (_, outline) = ellipse(&points)?;
         let (delays, goodputs) = points.into_iter().unzip();
         let median = (median(delays)?, median(goodputs)?);

@@ -7,9 +7,10 @@ use narrows_formats::yaml;
 
 use super::groups::{Part, counts, group_results, mbit_s, times};
 use super::judge::judge;
+use super::programs::output_name;
 use super::{
-    DelayPercentile, FlowResult, FlowTotals, GroupResult, Observation, PhaseResult, PhaseTotals, Run, Series,
-    Stability,
+    DelayPercentile, FlowResult, FlowTotals, GroupResult, Observation, PhaseResult, PhaseTotals,
+    ProgramResult, Run, Series, Stability,
 };
 use crate::scenario::{Case, Direction, Flow, Phase, Scenario, Traffic};
 
@@ -20,8 +21,11 @@ impl Run {
         let (warmup_s, duration_s) = (scenario.warmup().seconds(), scenario.duration().seconds());
         let drawn = scenario.draw_flows(seed);
         let (valid, warnings) = judge(scenario, &drawn, &seen);
-        let flows: Vec<_> =
-            drawn.iter().enumerate().map(|(index, flow)| flow_result(scenario, flow, index, &seen)).collect();
+        let flows: Vec<_> = drawn
+            .iter()
+            .enumerate()
+            .map(|(index, flow)| flow_result(number, scenario, flow, index, &seen))
+            .collect();
         let forward = || flows.iter().filter(|flow| flow.direction == Direction::Forward);
         let groups = whole_run_groups(scenario, &drawn, &seen);
         let phases = phase_results(scenario, &drawn, &seen);
@@ -30,17 +34,13 @@ impl Run {
             .map(|(delay_ms, index)| DelayPercentile { percentile: index.into(), delay_ms })
             .collect();
         seen.links.values_mut().chain([&mut seen.reverse]).for_each(|link| link.delay_percentiles_ms.clear());
-        let stability_of = |(name, link): (&str, _)| {
-            let samples =
-                seen.series.link.iter().filter(|sample| sample.port == name && sample.time_s > warmup_s);
-            Some((name.to_owned(), Stability::of(link, samples)?))
-        };
         let run = Self {
-            stability: scenario.modelled_links().into_iter().filter_map(stability_of).collect(),
+            stability: Stability::of_links(scenario, &seen.series.link),
             number,
             settings: case.settings.clone(),
             seed,
             valid,
+            cut_short: seen.is_cut_short,
             warnings,
             duration_s,
             warmup_s,
@@ -59,7 +59,13 @@ impl Run {
     }
 }
 
-fn flow_result(scenario: &Scenario, flow: &Flow, index: usize, seen: &Observation) -> FlowResult {
+fn flow_result(
+    run_number: usize,
+    scenario: &Scenario,
+    flow: &Flow,
+    index: usize,
+    seen: &Observation,
+) -> FlowResult {
     let warmup_s = scenario.warmup().seconds();
     let totals = flow_totals(index, seen);
     let received_bytes = totals.received_bytes;
@@ -69,7 +75,13 @@ fn flow_result(scenario: &Scenario, flow: &Flow, index: usize, seen: &Observatio
         Traffic::Transfers(..) => "transfers",
         Traffic::Constant(_) => "udp",
         Traffic::Plant => "plant",
+        Traffic::Command => "command",
     };
+    let programs = seen.programs.iter().filter(|(flow, _)| *flow == index);
+    let programs = programs.map(|(_, program)| ProgramResult {
+        output: output_name(run_number, index, program.role),
+        ..program.clone()
+    });
     let rows = if flow.traffic == Traffic::Plant { &seen.series.flows[..] } else { &[] };
     let measured = rows.iter().filter(|row| row.flow == index && row.time_s > warmup_s);
     let errors = measured.filter_map(|row| Some((row.state? - row.goal?).abs())).collect();
@@ -82,6 +94,7 @@ fn flow_result(scenario: &Scenario, flow: &Flow, index: usize, seen: &Observatio
         start_s: flow.start.seconds(),
         stop_s: flow.stop.seconds(),
         tracking_error: times(errors).map(|errors| errors.p50_ms),
+        programs: programs.collect(),
         counts: counts(&totals, &scenario.flows[flow.group], seen),
         received_bytes,
         goodput_mbit_s: (measured_s > 0.0).then(|| mbit_s(received_bytes, measured_s)),

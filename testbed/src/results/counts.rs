@@ -6,7 +6,7 @@ use narrows_formats::statistics::FlowTally;
 use serde::{Deserialize, Serialize};
 
 /// What a TCP sender has done about loss. Both count the SYN too.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Repairs {
     pub retransmissions: u64,
     pub timeouts: u64,
@@ -45,6 +45,11 @@ impl FlowTotals {
         self.drops += link.dropped;
         self.marks += link.marked;
         self.delay_sum_ns += link.delay_sum_ns;
+    }
+
+    #[cfg_attr(not(all(feature = "linux", target_os = "linux")), allow(dead_code))]
+    pub fn is_empty(&self) -> bool {
+        self.packets == 0
     }
 
     pub fn since(&self, earlier: &Self) -> Self {

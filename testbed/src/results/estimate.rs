@@ -71,7 +71,13 @@ impl CaseSummary {
         let estimate = |metric: &Metric| {
             Some((
                 metric.key.to_owned(),
-                Estimate::of(&trusted.iter().filter_map(|run| (metric.of)(run)).collect::<Vec<_>>())?,
+                Estimate::of(
+                    &trusted
+                        .iter()
+                        .filter_map(|run| (metric.of)(run))
+                        .filter(|figure| !figure.is_nan())
+                        .collect::<Vec<_>>(),
+                )?,
             ))
         };
         Self {

@@ -8,7 +8,8 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{FORMAT, Results, Run, Series};
+use super::programs::{is_output_name, output_name};
+use super::{FORMAT, ProgramOutput, Results, Run, Series};
 use crate::caller::Caller;
 
 const SUMMARY: &str = "summary.json";
@@ -97,7 +98,12 @@ impl Folder {
         self.write_rows(run, "flows", &series.flows)?;
         self.write_rows(run, "probes", &series.probes)?;
         self.write_rows(run, "transfers", &series.transfers)?;
-        self.write_rows(run, "delays", &series.delays)
+        self.write_rows(run, "delays", &series.delays)?;
+        series.outputs.iter().try_for_each(|ProgramOutput { flow, role, text }| {
+            self.write(self.path.join(output_name(run.number, *flow, *role)), || {
+                Ok(text.clone().into_bytes())
+            })
+        })
     }
 
     /// A run's time series. One that has no file is empty.
@@ -108,7 +114,21 @@ impl Folder {
             probes: self.read_rows(run, "probes")?,
             transfers: self.read_rows(run, "transfers")?,
             delays: self.read_rows(run, "delays")?,
+            outputs: self.read_outputs(run),
         })
+    }
+
+    fn read_outputs(&self, run: &Run) -> Vec<ProgramOutput> {
+        let programs = run
+            .flows
+            .iter()
+            .enumerate()
+            .flat_map(|(flow, result)| result.programs.iter().map(move |program| (flow, program.role)));
+        let read = |(flow, role)| {
+            let bytes = fs::read(self.path.join(output_name(run.number, flow, role))).ok()?;
+            Some(ProgramOutput { flow, role, text: String::from_utf8_lossy(&bytes).into_owned() })
+        };
+        programs.filter_map(read).collect()
     }
 
     /// The files here that a sweep would write.
@@ -118,7 +138,7 @@ impl Folder {
             let is_series = series.is_some_and(|(number, kind)| {
                 number.parse::<usize>().is_ok() && SERIES_NAMES.contains(&kind)
             });
-            is_series || name == SUMMARY || name == Self::REPORT
+            is_series || is_output_name(name) || name == SUMMARY || name == Self::REPORT
         };
         let entries = fs::read_dir(&self.path)?.collect::<io::Result<Vec<_>>>()?.into_iter();
         Ok(entries

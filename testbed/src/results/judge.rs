@@ -1,7 +1,11 @@
 //! Whether a run can be trusted.
 
+use std::ops::Range;
+
+use narrows_aqm::algorithm::AqmConfig;
 use narrows_formats::Statistics;
 
+use super::link_history::LinkHistory;
 use super::{FlowSample, Observation};
 use crate::scenario::{Direction, Flow, Scenario};
 
@@ -9,8 +13,10 @@ use crate::scenario::{Direction, Flow, Scenario};
 const LATENESS_SHARE_OF_RTT: f64 = 0.1;
 /// TCP's shortest retransmission timeout.
 const LONGEST_PAUSE_MS: f64 = 200.0;
-const SATURATED_PROBABILITY: f64 = 0.99;
-const SATURATED_SHARE_OF_TIME: f64 = 0.1;
+/// A law's trouble matters from this share of the measured time.
+const TROUBLED_SHARE_OF_TIME: f64 = 0.1;
+/// Beside the probes, no more than this gets through from senders that an outage has left waiting on their timers.
+const STRAGGLING_PACKETS: u64 = 100;
 const FULL_UTILISATION: f64 = 0.9;
 const RUNAWAY: f64 = 100.0;
 
@@ -18,21 +24,49 @@ const RUNAWAY: f64 = 100.0;
 pub(super) fn judge(scenario: &Scenario, flows: &[Flow], seen: &Observation) -> (bool, Vec<String>) {
     let mut court =
         Court { scenario, flows, seen, faults: seen.faults.clone(), cautions: seen.cautions.clone() };
-    let names = scenario.bottlenecks().into_iter().enumerate();
-    let forward = names.map(|(position, (name, _))| {
-        (Direction::Forward, position, name, seen.links.get(name).unwrap_or(&seen.link))
+    let forward = scenario.bottlenecks().into_iter().enumerate().map(|(position, (name, config))| {
+        (Direction::Forward, position, name, config.aqm.as_ref(), seen.links.get(name).unwrap_or(&seen.link))
     });
-    for (direction, position, port, link) in
-        forward.chain([(Direction::Reverse, 0, "reverse", &seen.reverse)])
-    {
+    let reverse_aqm = scenario.reverse.as_ref().and_then(|link| link.aqm.as_ref());
+    let links =
+        Vec::from_iter(forward.chain([(Direction::Reverse, 0, "reverse", reverse_aqm, &seen.reverse)]));
+    if seen.is_cut_short {
+        return (false, court.faults);
+    }
+    let mut cut_off = Vec::new();
+    for &(direction, position, port, aqm, link) in &links {
+        let history = LinkHistory::new(&seen.series.link, port, scenario.warmup().seconds());
         court.hear_router(port, link);
-        court.hear_controller(port);
-        court.hear_traffic(direction, position, port, link);
+        cut_off.extend(court.hear_outages(port, &history, link).then_some((direction, position)));
+        court.hear_controller(port, &history, aqm, link);
+    }
+    for &(direction, position, port, _, link) in &links {
+        // TCP needs both directions, and every link of its path.
+        let is_cut_off = |&(way, other): &(Direction, usize)| {
+            let mut paths = scenario.flows.iter().map(|group| scenario.path_of(group));
+            way != direction
+                || other == position
+                || paths.any(|path| path.contains(&other) && path.contains(&position))
+        };
+        if !cut_off.iter().any(is_cut_off) {
+            court.hear_traffic(direction, position, port, link);
+        }
     }
     court.hear_transfers();
     court.hear_plants();
-    court.cautions.extend(scenario.phase_warnings());
+    court.cautions.extend(scenario.warnings());
     (court.faults.is_empty(), [court.faults, court.cautions].concat())
+}
+
+/// The share of its link that a law means to fill.
+fn aim(aqm: Option<&AqmConfig>) -> f64 {
+    let utilisation = match aqm {
+        Some(AqmConfig::ERed(law)) => law.utilisation,
+        Some(AqmConfig::Avq(law)) => law.utilisation,
+        Some(AqmConfig::StateFeedback(law)) => law.utilisation,
+        _ => None,
+    };
+    utilisation.map_or(1.0, |share| share.get())
 }
 
 struct Court<'a> {
@@ -105,16 +139,58 @@ impl Court<'_> {
         }
     }
 
-    fn hear_controller(&mut self, port: &str) {
-        let warmup_s = self.scenario.warmup().seconds();
-        let samples =
-            || self.seen.series.link.iter().filter(|sample| sample.port == port && sample.time_s > warmup_s);
-        let saturated = samples().filter(|sample| sample.probability >= SATURATED_PROBABILITY).count();
-        let share = saturated as f64 / samples().count().max(1) as f64;
-        if share > SATURATED_SHARE_OF_TIME {
+    /// Says whether they kept the flows from being measured at all.
+    fn hear_outages(&mut self, port: &str, history: &LinkHistory, link: &Statistics) -> bool {
+        let mut outages = history.outages();
+        let was_cut_off = !outages.is_empty()
+            && history.starved_s(1.0) == 0.0
+            && link.sent <= self.seen.series.probes.len() as u64 + STRAGGLING_PACKETS;
+        outages.retain(|outage| was_cut_off || outage.end > self.scenario.warmup().seconds());
+        let length_s = |outage: &Range<f64>| outage.end - outage.start;
+        let Some(longest) = outages.iter().max_by(|a, b| length_s(a).total_cmp(&length_s(b))) else {
+            return false;
+        };
+        let which = match outages.len() {
+            1 => "an outage".to_owned(),
+            count => format!("{count} outages of a second or more; in the longest"),
+        };
+        let separator = if outages.len() == 1 { ":" } else { "," };
+        let effect = if was_cut_off { "next to nothing was measured" } else { "the delays include the wait" };
+        self.cautions.push(format!(
+            "`{port}` had {which}{separator} it could send nothing from {:.1} s to {:.1} s, so {effect}",
+            longest.start, longest.end
+        ));
+        was_cut_off
+    }
+
+    fn hear_controller(
+        &mut self,
+        port: &str,
+        history: &LinkHistory,
+        aqm: Option<&AqmConfig>,
+        link: &Statistics,
+    ) {
+        let measured_s = self.scenario.duration().seconds() - self.scenario.warmup().seconds();
+        let saturated = history.saturated_share();
+        if saturated > TROUBLED_SHARE_OF_TIME {
             self.cautions.push(format!(
                 "the controller on `{port}` was saturated for {:.0}% of the time: the traffic did not yield to a probability of 1",
-                100.0 * share
+                100.0 * saturated
+            ));
+        }
+        let starved_s = history.starved_s(aim(aqm));
+        if starved_s > TROUBLED_SHARE_OF_TIME * measured_s {
+            self.cautions.push(format!(
+                "the controller on `{port}` signalled heavily on an idle link for {starved_s:.0} s: it, and not congestion, \
+                 held the senders back; check its gains, and that `guard` is on"
+            ));
+        }
+        if let Some(guarded_s) =
+            link.guarded_s.filter(|&seconds| seconds > TROUBLED_SHARE_OF_TIME * measured_s)
+        {
+            self.cautions.push(format!(
+                "the controller on `{port}` went on signalling to an idle link, so the guard eased it for {guarded_s:.1} s; \
+                 `guard: false` shows the law by itself"
             ));
         }
     }

@@ -7,11 +7,13 @@ mod folder;
 mod groups;
 mod judge;
 mod label;
+mod link_history;
 mod merged;
 mod metric;
 mod observation;
 mod oscillation;
 mod phase_log;
+mod programs;
 pub(crate) mod shard;
 
 use std::collections::{BTreeMap, HashMap};
@@ -32,11 +34,13 @@ pub use observation::{DelayPercentile, FlowSample, Observation, Probe, Series, T
 pub use oscillation::Stability;
 pub(crate) use phase_log::{PhaseLog, PhaseTotals, Reading};
 
+pub use programs::{ProgramOutput, ProgramResult};
+
 use crate::scenario::{Direction, Plan, Stack};
 use shard::Shard;
 
 /// The version of the layout that this release writes.
-const FORMAT: u32 = 1;
+pub(crate) const FORMAT: u32 = 1;
 pub(crate) const SIMULATOR: &str = "sim";
 
 /// The contents of `summary.json`.
@@ -46,7 +50,7 @@ pub(crate) const SIMULATOR: &str = "sim";
 pub struct Results {
     /// The version of this layout.
     pub format: u32,
-    /// What made the runs, `lab` or `sim`.
+    /// What made the runs, `lab`, `sim` or `shell`.
     pub engine: String,
     /// The scenario's name.
     pub name: String,
@@ -87,6 +91,8 @@ impl Results {
 
     /// Adds runs, each in its place, and sums the cases up again.
     pub fn extend(&mut self, runs: impl IntoIterator<Item = Run>) {
+        let runs = Vec::from_iter(runs);
+        self.runs.retain(|old| !old.cut_short || runs.iter().all(|new| new.number != old.number));
         self.runs.extend(runs);
         self.runs.sort_by_key(|run| run.number);
         let (mut places, mut cases) = (HashMap::new(), Vec::<Vec<&Run>>::new());
@@ -100,7 +106,7 @@ impl Results {
 
     /// Whether it has every run of its shard.
     pub fn is_complete(&self) -> bool {
-        self.runs.len()
+        self.runs.iter().filter(|run| !run.cut_short).count()
             >= (1..=self.planned_runs)
                 .filter(|&number| self.shard.is_none_or(|shard| shard.has(number)))
                 .count()
@@ -125,13 +131,17 @@ pub struct Run {
     pub seed: u64,
     /// False if the run is not what the scenario asked for.
     pub valid: bool,
+    /// Whether a host was lost on the way. A sweep that is resumed makes such a run again.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub cut_short: bool,
     /// Why not, and what else a reader should know.
     pub warnings: Vec<String>,
     /// The length of the run.
     pub duration_s: f64,
     /// The part of it that is left out.
     pub warmup_s: f64,
-    /// Payload that the forward flows delivered.
+    /// Payload that the forward flows delivered. A shell does not know its flows: then this is NaN, and not in the JSON.
+    #[serde(default = "unknown", skip_serializing_if = "is_unknown")]
     pub goodput_mbit_s: f64,
     /// Jain's index of the goodputs of the long forward TCP flows, if there are several.
     pub jain_index: Option<f64>,
@@ -156,6 +166,14 @@ pub struct Run {
     pub scenario: Value,
     /// What it ran on.
     pub host: Host,
+}
+
+fn unknown() -> f64 {
+    f64::NAN
+}
+
+fn is_unknown(figure: &f64) -> bool {
+    figure.is_nan()
 }
 
 impl Run {
@@ -194,6 +212,30 @@ pub struct Host {
     pub rootless: bool,
     /// Whether the hosts sent and received merged packets.
     pub offloads: bool,
+    /// With `--hosts`: the machine of the `senders`, and that of the `receivers`.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub machines: BTreeMap<String, Machine>,
+}
+
+/// Another machine that took part in a run.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Machine {
+    /// How SSH reached it.
+    pub ssh: String,
+    /// What it calls itself.
+    pub hostname: String,
+    /// Its kernel's release.
+    pub kernel: String,
+    /// Its version of narrows.
+    pub narrows: String,
+    /// Its version of iperf3.
+    pub iperf3: String,
+    /// Its interface toward the router.
+    pub interface: String,
+    /// The router's port toward it.
+    pub port: String,
 }
 
 /// One flow.
@@ -203,7 +245,7 @@ pub struct Host {
 pub struct FlowResult {
     /// Its group's position.
     pub group: usize,
-    /// `tcp`, `udp`, `transfers` or `plant`.
+    /// `tcp`, `udp`, `transfers`, `plant` or `command`.
     pub kind: String,
     /// Which way its data went.
     pub direction: Direction,
@@ -222,6 +264,9 @@ pub struct FlowResult {
     /// For a plant: the median distance of its state from where its reference would have it settle.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tracking_error: Option<f64>,
+    /// For a command: its client, and its server if it has one.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub programs: Vec<ProgramResult>,
     /// Its drops, marks, retransmissions and timeouts.
     #[serde(flatten)]
     pub counts: Counts,

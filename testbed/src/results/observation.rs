@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use narrows_formats::{Sample, Statistics};
 use serde::{Deserialize, Serialize};
 
-use super::{FlowTotals, Host, PhaseTotals};
+use super::{FlowTotals, Host, PhaseTotals, ProgramOutput, ProgramResult};
 use crate::scenario::{RunningPlant, Scenario};
 
 /// Everything that one run gave.
@@ -34,6 +34,9 @@ pub struct Observation {
     pub(crate) totals: Option<Vec<FlowTotals>>,
     /// For each of the scenario's phases.
     pub(crate) phases: Vec<PhaseTotals>,
+    /// Each with its flow's index.
+    pub(crate) programs: Vec<(usize, ProgramResult)>,
+    pub(crate) is_cut_short: bool,
     pub(crate) is_simulated: bool,
     /// Linux counts them from 6.7.
     pub(crate) lacks_timeouts: bool,
@@ -70,13 +73,18 @@ pub struct Series {
     pub transfers: Vec<Transfer>,
     /// The distribution of the bottleneck's queueing delay after the warm-up.
     pub delays: Vec<DelayPercentile>,
+    /// What the user's programs wrote. Each of these is a text file.
+    pub outputs: Vec<ProgramOutput>,
 }
 
 impl Series {
-    /// A probe that may still have been on its way at `end_s` is not a lost one.
+    /// A probe that may still have been on its way at `end_s` is not a lost one. An answer after that did not cross the router.
     pub(crate) fn forget_unsettled_probes(&mut self, end_s: f64) {
         let longest_s = self.probes.iter().filter_map(|probe| probe.rtt_ms).fold(100.0, f64::max) / 1e3;
-        self.probes.retain(|probe| probe.rtt_ms.is_some() || probe.time_s < end_s - 2.0 * longest_s);
+        self.probes.retain(|probe| match probe.rtt_ms {
+            Some(rtt_ms) => probe.time_s + rtt_ms / 1e3 <= end_s,
+            None => probe.time_s < end_s - 2.0 * longest_s,
+        });
     }
 }
 

@@ -1,9 +1,12 @@
 //! Whether a queue swung, to set beside what the fluid model predicted.
 
-use narrows_aqm::LinkConfig;
+use std::collections::BTreeMap;
+
 use narrows_aqm::design::{Analysis, Verdict};
 use narrows_formats::Sample;
 use serde::{Deserialize, Serialize};
+
+use crate::scenario::Scenario;
 
 /// Only the end of a long run is looked at.
 const MOST_SAMPLES: usize = 4000;
@@ -12,7 +15,7 @@ const SUSTAINED: f64 = 0.6;
 /// A pattern smaller than this many packets is the packets' own.
 const LEAST_DEVIATION_PACKETS: f64 = 2.0;
 
-/// One link's loop: what was predicted for its `expect`, and what its queue did.
+/// One link's loop: what was predicted for it, with any links that share its flows, and what its queue did.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
@@ -28,20 +31,49 @@ pub struct Stability {
 }
 
 impl Stability {
-    /// `samples` are the link's own, after the warm-up. `None` for a law that has no analysis.
-    pub(super) fn of<'a>(link: &LinkConfig, samples: impl Iterator<Item = &'a Sample>) -> Option<Self> {
-        let analysis = Analysis::of_link(link)?;
-        let queue: Vec<_> = samples
-            .map(|sample| sample.virtual_queue_packets.unwrap_or(sample.queue_packets as f64))
-            .collect();
-        let periodicity = periodicity(&queue[queue.len().saturating_sub(MOST_SAMPLES)..]);
-        Some(Self {
-            predicted: analysis.verdict(),
-            caveats: analysis.caveats(),
-            periodicity,
-            oscillated: periodicity >= SUSTAINED,
-        })
+    /// By name, for each link whose law has an analysis.
+    pub(super) fn of_links(scenario: &Scenario, samples: &[Sample]) -> BTreeMap<String, Self> {
+        let mut all = predictions(scenario);
+        for (name, stability) in &mut all {
+            let own = samples
+                .iter()
+                .filter(|sample| sample.port == *name && sample.time_s > scenario.warmup().seconds());
+            let queue = Vec::from_iter(
+                own.map(|sample| sample.virtual_queue_packets.unwrap_or(sample.queue_packets as f64)),
+            );
+            stability.periodicity = periodicity(&queue[queue.len().saturating_sub(MOST_SAMPLES)..]);
+            stability.oscillated = stability.periodicity >= SUSTAINED;
+        }
+        all
     }
+
+    fn predicted(predicted: Verdict, caveats: Vec<String>) -> Self {
+        Self { predicted, caveats, ..Self::default() }
+    }
+}
+
+fn predictions(scenario: &Scenario) -> BTreeMap<String, Stability> {
+    let Some(network) = scenario.links.as_ref().and_then(|_| scenario.joint_analysis()) else {
+        let alone = |(name, link): (&str, _)| {
+            let analysis = Analysis::of_link(link)?;
+            Some((name.to_owned(), Stability::predicted(analysis.verdict(), analysis.caveats())))
+        };
+        return scenario.modelled_links().into_iter().filter_map(alone).collect();
+    };
+    let names = Vec::from_iter(scenario.bottlenecks().into_iter().map(|(name, _)| name.to_owned()));
+    let mut all = BTreeMap::new();
+    for cluster in network.clusters() {
+        let stability = Stability::predicted(cluster.verdict(), cluster.caveats());
+        all.extend(cluster.links.iter().map(|&link| (names[link].clone(), stability.clone())));
+    }
+    for (position, (name, link)) in network.links().into_iter().enumerate() {
+        let Some((reason, own)) = network.why_unjudged(position).zip(Analysis::of_link(&link)) else {
+            continue;
+        };
+        let caveat = format!("{reason}; this verdict is for its `expect`, were it congested");
+        all.insert(name, Stability::predicted(own.verdict(), vec![caveat]));
+    }
+    all
 }
 
 /// The first peak of the autocorrelation after it has been negative.

@@ -29,6 +29,7 @@ pub const BUILT_IN: &[BuiltIn] = built_in![
     "hammouri-convergence",
     "hammouri-plants",
     "kim-predictor",
+    "parking-lot",
     "liu-large-capacity",
     "liu-large-delay",
     "liu-averaged",

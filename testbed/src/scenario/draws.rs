@@ -36,11 +36,10 @@ impl Draws {
 /// Flow by flow, draws the round trip, then the start, then the stop if that is a range.
 pub(super) fn draw(groups: &[Group], duration: Span, seed: u64) -> Vec<Flow> {
     let mut draws = Draws::new(seed);
-    let members = groups
-        .iter()
-        .enumerate()
-        .flat_map(|member| std::iter::repeat_n(member, member.1.count.unwrap_or(1) as usize));
-    let flow = |(position, group): (usize, &Group)| {
+    let members = groups.iter().enumerate().flat_map(|(position, group)| {
+        (0..group.count.unwrap_or(1) as usize).map(move |member| (position, group, member))
+    });
+    let flow = |(position, group, member): (usize, &Group, usize)| {
         let (rtt, start) =
             (draws.next(group.rtt.unwrap_or_default()), draws.next(group.start.unwrap_or_default()));
         let stops = group.stop.unwrap_or(duration.into());
@@ -52,6 +51,7 @@ pub(super) fn draw(groups: &[Group], duration: Span, seed: u64) -> Vec<Flow> {
             rtt,
             start,
             stop,
+            member,
         }
     };
     members.map(flow).collect()

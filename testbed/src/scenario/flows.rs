@@ -1,12 +1,13 @@
 //! The traffic of a scenario.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use narrows_aqm::units::{Rate, Size, Span};
 use narrows_aqm::{Ecn, SettingError};
 use serde::{Deserialize, Serialize};
 
-use super::{PlantConfig, Spread};
+use super::{PlantConfig, Role, Spread};
 
 /// The way that a flow's data goes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
@@ -79,6 +80,14 @@ pub struct Group {
     pub udp: Option<Rate>,
     /// Control loops, each sampling as fast as the links' price allows.
     pub plant: Option<PlantConfig>,
+    /// In the lab: a shell command that is each flow's client. It runs from `start` to `stop`, as the calling user.
+    pub command: Option<String>,
+    /// A shell command that is its server, and starts before the run.
+    pub server: Option<String>,
+    /// Which of the two sends the data that goes in `direction`. By default the client does.
+    pub sender: Option<Role>,
+    /// Variables for the environment of both.
+    pub env: Option<BTreeMap<String, String>>,
     /// How many.
     pub count: Option<u32>,
     /// The round trip, without queueing.
@@ -126,6 +135,8 @@ pub enum Traffic {
     Constant(Rate),
     /// The samples of a control loop.
     Plant,
+    /// Whatever its programs send.
+    Command,
 }
 
 /// One flow of a group, with its draws made.
@@ -144,6 +155,8 @@ pub struct Flow {
     pub start: Span,
     /// When it stops.
     pub stop: Span,
+    /// Its position in its group.
+    pub(crate) member: usize,
 }
 
 impl Flow {
@@ -160,8 +173,14 @@ impl Group {
             (Some(rate), _) => Traffic::Constant(rate),
             (None, Some(size)) => Traffic::Transfers(size, self.pause.unwrap_or_default()),
             (None, None) if self.plant.is_some() => Traffic::Plant,
+            (None, None) if self.command.is_some() => Traffic::Command,
             (None, None) => Traffic::Bulk,
         }
+    }
+
+    /// Whether all of them have started by `time`, and none has stopped.
+    pub(super) fn runs_at(&self, time: Span) -> bool {
+        self.start.zip(self.stop).is_some_and(|(start, stop)| (start.high..stop.low).contains(&time))
     }
 
     /// The stack that the simulator gives them, if they are TCP.
@@ -191,9 +210,10 @@ impl Group {
         default_rtt: Span,
         link_pps: f64,
     ) -> Result<(), SettingError> {
-        let rule = "a flow needs either `tcp`, with a congestion control such as reno, or `udp`, with a rate, or `plant`";
-        let kinds = [self.tcp.is_some(), self.udp.is_some(), self.plant.is_some()];
+        let rule = "a flow needs either `tcp`, with a congestion control such as reno, or `udp`, with a rate, or `plant`, or `command`";
+        let kinds = [self.tcp.is_some(), self.udp.is_some(), self.plant.is_some(), self.command.is_some()];
         SettingError::unless(kinds.into_iter().filter(|&is_set| is_set).count() == 1, "tcp", rule)?;
+        self.complete_programs()?;
         if self.l4s == Some(true) {
             SettingError::unless(*self.ecn.get_or_insert(true), "l4s", "needs ECN; remove `ecn: false`")?;
         }
@@ -251,12 +271,13 @@ impl Group {
         )?;
         let stop = *self.stop.get_or_insert(duration.into());
         SettingError::unless(start.high < stop.low, "stop", format!("must be after `start` ({start})"))?;
-        self.name.get_or_insert_with(|| {
-            format!(
-                "{} {position}",
-                self.tcp.as_deref().unwrap_or(if self.plant.is_some() { "plant" } else { "udp" })
-            )
-        });
+        let kind = match self.traffic() {
+            Traffic::Plant => "plant",
+            Traffic::Command => "command",
+            _ => self.tcp.as_deref().unwrap_or("udp"),
+        };
+        let default_name = format!("{kind} {position}");
+        self.name.get_or_insert(default_name);
         self.stack = self.stack();
         self.count.get_or_insert(1);
         self.ecn.get_or_insert(self.tcp.as_deref() == Some("dctcp"));

@@ -3,7 +3,7 @@
 use narrows_aqm::algorithm::AqmConfig;
 use narrows_aqm::algorithm::price::DEFAULT_UDP_PORT;
 use narrows_aqm::units::{Size, Span};
-use narrows_aqm::{LinkConfig, SettingError};
+use narrows_aqm::{Jitter, LinkConfig, SettingError, Trace};
 
 use super::{DEFAULT_RTT, Direction, Group, Scenario, Traffic};
 
@@ -88,10 +88,14 @@ impl Scenario {
 
     /// The forward links, then `reverse`, each with the part of the flows' delay that must be its own.
     pub(crate) fn links_with_own_delays(&self) -> Vec<(String, LinkConfig)> {
-        let forward = self.bottlenecks().into_iter().map(|(name, link)| (name.to_owned(), link.clone()));
-        let all = forward.chain([("reverse".to_owned(), self.link_in(Direction::Reverse))]);
-        all.map(|(name, mut link)| {
-            link.delay = Some(own_delay(&link));
+        let forward = self
+            .bottlenecks()
+            .into_iter()
+            .map(|(name, link)| (name.to_owned(), link.clone(), Direction::Forward));
+        let all =
+            forward.chain([("reverse".to_owned(), self.link_in(Direction::Reverse), Direction::Reverse)]);
+        all.map(|(name, mut link, direction)| {
+            link.delay = Some(self.own_delay(&link, direction));
             (name, link)
         })
         .collect()
@@ -99,16 +103,40 @@ impl Scenario {
 
     /// The rest of a flow's delay, forward and back.
     pub(crate) fn delays_beyond_links(&self, group: &Group, rtt: Span) -> [Span; 2] {
-        let in_links = [self.path_delay(group), self.reverse.as_ref().map(own_delay).unwrap_or_default()];
+        let back = self.reverse.as_ref().map(|link| self.own_delay(link, Direction::Reverse));
+        let in_links = [self.path_delay(group), back.unwrap_or_default()];
         let whole = self.one_way_delays(rtt);
         [0, 1].map(|way| Span::from_seconds((whole[way].seconds() - in_links[way].seconds()).max(0.0)))
     }
 
     fn path_delay(&self, group: &Group) -> Span {
         let all = self.bottlenecks();
-        Span::from_seconds(
-            self.path_of(group).into_iter().map(|position| own_delay(all[position].1).seconds()).sum(),
-        )
+        let own_delay_s = |position: usize| self.own_delay(all[position].1, Direction::Forward).seconds();
+        Span::from_seconds(self.path_of(group).into_iter().map(own_delay_s).sum())
+    }
+
+    /// A link's `delay`. Without one, a sole link that changes delays takes all that its flows have in common, and any
+    /// other just enough for its jitter.
+    pub(crate) fn own_delay(&self, link: &LinkConfig, direction: Direction) -> Span {
+        link.delay.unwrap_or_else(|| {
+            if self.links.is_none() && link.shapes_delay() {
+                return self.shortest_delays()[direction as usize];
+            }
+            let of_rules = link
+                .rules
+                .iter()
+                .flatten()
+                .filter(|rule| rule.delay.is_none())
+                .filter_map(|rule| rule.jitter);
+            let shaped = of_rules.chain(link.shaped_jitter.map(Jitter::Shaped)).map(Jitter::least_delay);
+            shaped.chain(link.jitter).max().unwrap_or_default()
+        })
+    }
+
+    /// The one-way delays of the flow with the shortest round trip.
+    fn shortest_delays(&self) -> [Span; 2] {
+        let rtts = self.flows.iter().filter_map(|group| group.rtt);
+        self.one_way_delays(rtts.map(|rtt| rtt.low).min().unwrap_or_default())
     }
 
     /// The delays of `link` and `reverse`, if either has one.
@@ -138,7 +166,19 @@ impl Scenario {
         )?;
         let shared = std::mem::take(&mut self.link);
         for (name, link) in &mut links.0 {
+            let has_delay_and_loss = [link.delay.is_some(), link.loss.is_some()];
             *link = link.with_defaults_from(&shared);
+            let traced = link.trace.as_ref().map(Trace::gives_delay_and_loss).unwrap_or_default();
+            for ((key, is_set), is_traced) in
+                ["delay", "loss"].into_iter().zip(has_delay_and_loss).zip(traced)
+            {
+                SettingError::unless(
+                    !(is_set && is_traced),
+                    key,
+                    "is given by the `trace` of `link` too; remove one",
+                )
+                .map_err(|error| error.under(name).under("links"))?;
+            }
             let packet = *self.link.packet.get_or_insert(Size::from_bytes(link.packet_bytes()));
             let is_same = *link.packet.get_or_insert(packet) == packet;
             let agrees =
@@ -192,8 +232,7 @@ impl Scenario {
 
     /// Checks the links, and designs each for the flows that cross it.
     pub(super) fn complete_links(&mut self) -> Result<(), SettingError> {
-        let rtts = self.flows.iter().filter_map(|group| group.rtt);
-        let shortest = self.one_way_delays(rtts.map(|rtt| rtt.low).min().unwrap_or_default());
+        let shortest = self.shortest_delays();
         let senders = |direction, position: usize| -> Vec<&Group> {
             self.flows
                 .iter()
@@ -203,7 +242,12 @@ impl Scenario {
         if let Some(mut links) = self.links.clone() {
             for (position, (name, link)) in links.0.iter_mut().enumerate() {
                 *link = self
-                    .completed(link, &senders(Direction::Forward, position), true, own_delay(link))
+                    .completed(
+                        link,
+                        &senders(Direction::Forward, position),
+                        true,
+                        self.own_delay(link, Direction::Forward),
+                    )
                     .map_err(|error| error.under(name).under("links"))?;
             }
             self.links = Some(links);
@@ -227,18 +271,22 @@ impl Scenario {
     ) -> Result<LinkConfig, SettingError> {
         let (mut link, rule) = (link.clone(), "are for `narrows run`; here, give each flow an `rtt`");
         SettingError::unless(link.delay_rules.is_none(), "delay_rules", rule)?;
-        let has_rate = link.rate.is_some() || link.trace.is_some();
+        self.check_rules(&link)?;
+        let has_rate = link.has_rate();
         SettingError::unless(
             has_rate || !needs_rate,
             "rate",
-            "is needed, or a `trace`: without one there is no bottleneck",
+            "is needed, or a `trace` of rates: without one there is no bottleneck",
         )?;
         let rule = format!("must be at most the shortest one-way delay, {shortest}");
         SettingError::unless(link.jitter.unwrap_or_default() <= shortest, "jitter", rule)?;
+        // The flows supply the delay, which jitter needs.
+        let delay = link.delay.replace(shortest);
         if has_rate {
+            let growth_s = (link.longest_own_delay().seconds() - shortest.seconds()).max(0.0);
             let traffic = heeding(&link);
             let expect = link.expect.get_or_insert_default();
-            expect.flows.get_or_insert(self.fewest_flows(senders, traffic));
+            expect.flows.get_or_insert(self.fewest_flows(senders, traffic).map_or(1, |(_, count)| count));
             expect.plant = expect.plant.or(senders.iter().find_map(|group| Some(group.plant?.plant())));
             let longest = senders
                 .iter()
@@ -246,41 +294,32 @@ impl Scenario {
                 .filter_map(|group| group.rtt)
                 .map(|rtt| rtt.high)
                 .max();
-            expect.rtt.get_or_insert(longest.unwrap_or(DEFAULT_RTT).max(Span::from_millis(1)));
+            let longest = Span::from_seconds(longest.unwrap_or(DEFAULT_RTT).seconds() + growth_s);
+            expect.rtt.get_or_insert(longest.max(Span::from_millis(1)));
         }
-        // The flows supply the delay, which jitter needs.
-        let delay = link.delay.replace(shortest);
         let mut effective = link.effective()?;
         effective.delay = delay;
         Ok(effective)
     }
 
-    /// The fewest such flows that run at once after the warm-up, leaving out times with none.
-    fn fewest_flows(&self, senders: &[&Group], traffic: Traffic) -> u32 {
-        let bulk = senders.iter().filter(|group| group.traffic() == traffic);
-        let spans: Vec<_> =
-            bulk.filter_map(|group| Some((group.start?.high..group.stop?.low, group.count?))).collect();
-        let changes =
-            spans.iter().flat_map(|(span, _)| [span.start, span.end]).map(|time| time.max(self.warmup()));
+    /// When the fewest such flows run at once after the warm-up, leaving out times with none, and how many those are.
+    pub(super) fn fewest_flows(&self, senders: &[&Group], traffic: Traffic) -> Option<(Span, u32)> {
+        let groups = || senders.iter().filter(|group| group.traffic() == traffic);
+        let changes = groups().filter_map(|group| Some([group.start?.high, group.stop?.low])).flatten();
         let running_at =
-            |time| spans.iter().filter(|(span, _)| span.contains(&time)).map(|(_, count)| count).sum::<u32>();
+            |time| groups().filter(|group| group.runs_at(time)).filter_map(|group| group.count).sum();
         changes
+            .map(|time| time.max(self.warmup()))
             .filter(|&time| time < self.duration())
-            .map(running_at)
-            .filter(|&count| count > 0)
-            .min()
-            .unwrap_or(1)
+            .map(|time| (time, running_at(time)))
+            .filter(|&(_, count)| count > 0)
+            .min_by_key(|&(time, count)| (count, time))
     }
 }
 
 /// The traffic that closes a link's loop.
 fn heeding(link: &LinkConfig) -> Traffic {
     if matches!(link.aqm, Some(AqmConfig::Price(_))) { Traffic::Plant } else { Traffic::Bulk }
-}
-
-/// Its `delay`, or else just enough for its jitter.
-fn own_delay(link: &LinkConfig) -> Span {
-    link.delay.or(link.jitter).unwrap_or_default()
 }
 
 /// A name goes into dotted keys and CSV files.

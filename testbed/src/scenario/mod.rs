@@ -3,13 +3,17 @@
 mod built_in;
 mod draws;
 mod flows;
+mod impairments;
 mod links;
+mod network;
 mod offloads;
 mod phases;
 mod plan;
 mod plant;
+mod programs;
 mod spread;
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use narrows_aqm::units::Span;
@@ -21,9 +25,12 @@ pub use built_in::{BUILT_IN, BuiltIn};
 pub use flows::{Direction, Flow, Group, SmallWindow, Stack, Traffic};
 pub use offloads::Offloads;
 pub use phases::Phase;
+#[cfg(all(feature = "linux", target_os = "linux"))]
+pub(crate) use plan::fingerprint_of;
 pub use plan::{Case, Overrides, Plan};
 pub use plant::PlantConfig;
 pub(crate) use plant::RunningPlant;
+pub use programs::Role;
 pub use spread::Spread;
 
 const DEFAULT_DURATION: Span = Span::from_millis(60_000);
@@ -83,6 +90,9 @@ pub struct Scenario {
         schemars(with = "Option<std::collections::BTreeMap<String, Vec<serde_json::Value>>>")
     )]
     vary: Option<()>,
+    /// Where its programs run, if it has any.
+    #[serde(skip)]
+    pub(crate) folder: Option<PathBuf>,
 }
 
 impl Scenario {
@@ -109,8 +119,14 @@ impl Scenario {
 
     /// Whether the lab runs it with merged packets. Several `links` need AF_XDP, which has none.
     pub fn uses_offloads(&self) -> bool {
-        let tcp_groups = self.flows.iter().filter(|group| group.tcp.is_some() && group.count != Some(0));
-        let links = Vec::from_iter(tcp_groups.map(|group| self.link_in(group.direction.unwrap_or_default())));
+        let may_merge =
+            |group: &&Group| (group.tcp.is_some() || group.command.is_some()) && group.count != Some(0);
+        let links = Vec::from_iter(
+            self.flows
+                .iter()
+                .filter(may_merge)
+                .map(|group| self.link_in(group.direction.unwrap_or_default())),
+        );
         self.links.is_none() && self.offloads.unwrap_or_default().are_used_for(&links)
     }
 
@@ -141,7 +157,8 @@ impl Scenario {
         self.complete_phases()?;
         self.spread_link_settings()?;
         self.complete_flows()?;
-        self.complete_links()
+        self.complete_links()?;
+        self.complete_joint_gains()
     }
 
     fn complete_flows(&mut self) -> Result<(), SettingError> {

@@ -1,6 +1,7 @@
 //! A scenario file, expanded into one scenario for each combination of its `vary`.
 
 use std::collections::HashSet;
+use std::path::Path;
 
 use narrows_aqm::SettingError;
 use narrows_aqm::algorithm::AqmConfig;
@@ -100,10 +101,9 @@ impl Plan {
                 ));
             }
             let changes = chosen.iter().chain(&fixed).map(|(key, value)| (key, value));
-            cases.push(Case {
-                settings,
-                scenario: scenario_with(base.clone(), changes.collect(), &engine_check)?,
-            });
+            let mut scenario = scenario_with(base.clone(), changes.collect(), &engine_check)?;
+            scenario.inform_programs(&document.beside(Path::new(".")), &settings);
+            cases.push(Case { settings, scenario });
         }
         let runs: u64 = cases.iter().map(|case| u64::from(case.scenario.repeats.unwrap_or(1))).sum();
         if runs > MOST_RUNS as u64 {
@@ -125,8 +125,8 @@ impl Plan {
 
     /// Differs between plans that would not give the same runs: FNV-1a of their settings and traces.
     pub fn fingerprint(&self) -> String {
-        let mut hash: u64 = 0xcbf2_9ce4_8422_2325;
-        let mut add = |byte: u8| hash = (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
+        let mut hash = FNV_BASIS;
+        let mut add = |byte: u8| hash = fnv_step(hash, byte);
         for Case { settings, scenario } in &self.cases {
             // Keys that are not set, and the default stack, are left out, so that a later release's new keys change nothing.
             let mut scenario = scenario.clone();
@@ -135,8 +135,10 @@ impl Plan {
             }
             narrows_formats::yaml::to_json(&(settings, &scenario)).to_string().bytes().for_each(&mut add);
             let forward = scenario.bottlenecks().into_iter().map(|(_, link)| link);
-            let traces = scenario.reverse.iter().chain(forward).filter_map(|link| link.trace.as_ref());
-            traces.flat_map(|trace| trace.times_ms()).flat_map(|time| time.to_le_bytes()).for_each(&mut add);
+            for trace in scenario.reverse.iter().chain(forward).flat_map(|link| link.traces()) {
+                trace.times_ms().iter().flat_map(|time| time.to_le_bytes()).for_each(&mut add);
+                trace.table_digest().into_iter().flat_map(u64::to_le_bytes).for_each(&mut add);
+            }
         }
         format!("{hash:016x}")
     }
@@ -195,4 +197,16 @@ fn choose_aqms(base: &Document, axes: &mut Vec<Axis>, wanted: &[AqmConfig]) -> R
     }
     replace_axis(axes, AQM_KEY, values);
     Ok(())
+}
+
+const FNV_BASIS: u64 = 0xcbf2_9ce4_8422_2325;
+
+fn fnv_step(hash: u64, byte: u8) -> u64 {
+    (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)
+}
+
+/// The same in every release, unlike the standard library's hashes.
+#[cfg(all(feature = "linux", target_os = "linux"))]
+pub(crate) fn fingerprint_of(text: &str) -> String {
+    format!("{:016x}", text.bytes().fold(FNV_BASIS, fnv_step))
 }

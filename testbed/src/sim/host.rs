@@ -63,7 +63,8 @@ impl Host {
             )
         };
         let (kind, source) = match flow.traffic {
-            Traffic::Bulk => tcp(u64::MAX, Duration::ZERO),
+            // The simulator has refused any command.
+            Traffic::Bulk | Traffic::Command => tcp(u64::MAX, Duration::ZERO),
             Traffic::Transfers(size, pause) => tcp(size.bytes(), pause.duration()),
             Traffic::Constant(rate) => (
                 Kind::Datagram,

@@ -57,7 +57,9 @@ impl Simulator {
     /// Refuses what is not modelled.
     pub fn check(scenario: &Scenario) -> Result<(), SettingError> {
         for (position, group) in scenario.flows.iter().enumerate() {
-            check_control(group).map_err(|error| error.under(&position.to_string()).under("flows"))?;
+            check_kind(group)
+                .and_then(|()| check_control(group))
+                .map_err(|error| error.under(&position.to_string()).under("flows"))?;
         }
         let packet_bytes = scenario.link.packet_bytes();
         let rule = format!("must be at least {SMALLEST_PACKET_BYTES}B in the simulator");
@@ -74,7 +76,7 @@ impl Simulator {
         let packet_bytes = smallest_bytes.unwrap_or(packet_bytes);
         let held = scenario.links_with_own_delays().into_iter().map(|(_, link)| {
             let pps = link.peak_bytes_per_s().unwrap_or(0.0) / packet_bytes as f64;
-            pps * longest_rtt_s
+            pps * longest_rtt_s.max(link.longest_delay().seconds())
                 + link.buffer.unwrap_or(QueueLength::Packets(0.0)).packets(pps, packet_bytes as f64)
         });
         let keeps_window = |group: &&Group| group.access.is_some() || group.stack() == Some(Stack::Linux);
@@ -84,6 +86,12 @@ impl Simulator {
         let rule = "could hold over the simulator's limit of 20 million packets; lower the rate, `buffer`, `rtt` or `initial_window`";
         SettingError::unless(held.chain(first_windows).sum::<f64>() <= MOST_PACKETS, "link", rule)
     }
+}
+
+fn check_kind(group: &Group) -> Result<(), SettingError> {
+    let name = group.name.as_deref().unwrap_or_default().escape_debug();
+    let rule = format!("the group `{name}` runs real programs, which cannot be simulated; use `narrows lab`");
+    SettingError::unless(group.command.is_none(), "command", rule)
 }
 
 fn check_control(group: &Group) -> Result<(), SettingError> {

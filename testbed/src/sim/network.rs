@@ -35,6 +35,10 @@ impl Hop {
     pub fn period(&self) -> Option<Duration> {
         self.control.as_ref().map(ControlLoop::period)
     }
+
+    fn is_joint(&self) -> bool {
+        self.control.as_ref().is_some_and(ControlLoop::is_joint)
+    }
 }
 
 /// A reverse path that has no settings. It only counts, which costs far less than a link.
@@ -106,7 +110,8 @@ impl Network {
     #[inline(always)] // Returning the packet through memory costs a fifth of a run.
     pub fn leave(&mut self, now: Instant, hop: usize) -> Option<SimPacket> {
         let Hop { link, meter, alarm, .. } = &mut self.hops[hop];
-        let departure = link.release(now, &mut discarding(&mut self.totals));
+        let departure =
+            link.release_batch(now, &mut discarding(&mut self.totals)).copying(|packet| Some(*packet)).next();
         if let Some(departure) = departure {
             meter.note_departure(&departure);
             let marked = departure.is_marked().into();
@@ -126,9 +131,30 @@ impl Network {
     }
 
     pub fn run_law(&mut self, now: Instant, hop: usize) {
+        if self.hops[hop].is_joint() {
+            // They share a period, so the first one's turn is that of all.
+            if self.hops.iter().position(Hop::is_joint) == Some(hop) {
+                self.run_joint_laws(now);
+            }
+            return;
+        }
         let (Hop { link, control, .. }, snapshot) = self.look_at(now, hop);
         if let Some(control) = control {
             link.set_probability(control.sample(&snapshot));
+        }
+    }
+
+    fn run_joint_laws(&mut self, now: Instant) {
+        let mut members = Vec::new();
+        let mut links = Vec::new();
+        for Hop { name, link, control, .. } in self.hops.iter_mut().filter(|hop| hop.is_joint()) {
+            let Some(control) = control else { continue };
+            members.push((name.as_str(), control, link.snapshot(now, &mut discarding(&mut self.totals))));
+            links.push(link);
+        }
+        ControlLoop::sample_together(&mut members);
+        for (link, (_, control, _)) in links.into_iter().zip(members) {
+            link.set_probability(control.probability());
         }
     }
 

@@ -95,7 +95,8 @@ impl<'a> Records<'a> {
 
     pub fn end_probe(&mut self, now: Instant, number: u64) {
         let probe = &mut self.seen.series.probes[number as usize];
-        probe.rtt_ms = Some(((seconds(now) - probe.time_s) * 1e9).round() / 1e6);
+        // Of duplicates, the first counts.
+        probe.rtt_ms.get_or_insert(((seconds(now) - probe.time_s) * 1e9).round() / 1e6);
     }
 
     pub fn end_transfer(&mut self, flow: usize, began: Instant, now: Instant, finished: bool) {

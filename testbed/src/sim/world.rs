@@ -8,7 +8,7 @@ use narrows_aqm::{Instant, Rng, SettingError};
 use super::agenda::{Agenda, Alarm};
 use super::host::{Host, Outbox};
 use super::network::{Hop, Network, PlainReverse};
-use super::packet::{Kind, SimPacket};
+use super::packet::{Kind, SimPacket, conditions_for};
 use super::records::Records;
 use crate::results::{FlowTotals, Observation, PhaseLog, Reading};
 use crate::scenario::{Direction, Flow, Group, PROBE_BYTES, Scenario, Traffic};
@@ -73,7 +73,13 @@ pub(super) struct World<'a> {
 
 impl<'a> World<'a> {
     pub fn new(scenario: &'a Scenario, flows: &'a [Flow], seed: u64) -> Result<Self, SettingError> {
-        let links = scenario.links_with_own_delays();
+        let mut links = scenario.links_with_own_delays();
+        let first_flow = |group: usize| flows.partition_point(|flow| flow.group < group) as u32;
+        for (_, link) in &mut links {
+            scenario.resolve_groups(link, |group| {
+                conditions_for(group, first_flow(group)..first_flow(group + 1))
+            });
+        }
         let stream = |position: usize| seed.wrapping_mul(links.len() as u64).wrapping_add(position as u64);
         let hops = links
             .iter()
@@ -220,6 +226,7 @@ impl<'a> World<'a> {
     #[inline]
     fn arrive(&mut self, now: Instant, packet: SimPacket) {
         match packet.kind {
+            _ if packet.is_corrupt() => {}
             Kind::Probe => self.forward(now, SimPacket { kind: Kind::ProbeReply, hops: 0, ..packet }),
             Kind::ProbeReply => self.records.end_probe(now, packet.number),
             _ => {

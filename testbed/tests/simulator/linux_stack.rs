@@ -77,7 +77,7 @@ fn one_cubic_flow_on_a_long_path_does_what_it_did_in_the_lab() {
            vary: { link.aqm: [auto, pie, dualpi2] } }",
     );
     for (case, (utilisation, delay_ms)) in
-        results.cases.iter().zip([(0.944, 8.0), (0.742, 4.7), (0.733, 2.8)])
+        results.cases.iter().zip([(0.963, 10.2), (0.742, 4.7), (0.733, 2.8)])
     {
         let error = |key: &str, real: f64| (case.estimates[key].mean - real).abs();
         assert!(

@@ -2,6 +2,8 @@
 
 mod breakdown;
 mod linux_stack;
+mod networks;
+mod rough_links;
 mod support;
 
 use std::collections::HashMap;
@@ -378,15 +380,14 @@ fn auto_goes_back_to_its_bound_when_only_udp_is_left() {
 }
 
 #[test]
-fn marks_alone_hold_ns2s_dctcp_under_auto_and_an_early_overload_does_not_starve_l4s() {
+fn marks_alone_hold_dctcp_under_auto_and_an_early_overload_does_not_starve_l4s() {
     let auto = simulate_all(
-        "{ duration: 60s, warmup: 30s, link: { rate: 20mbit, aqm: auto }, flows: [{ tcp: dctcp, stack: ns2, count: 10, start: 0s..1s }] }",
+        "{ duration: 60s, warmup: 30s, link: { rate: 20mbit, aqm: auto }, flows: [{ tcp: dctcp, count: 10, start: 0s..1s }],
+           vary: { flows.0.stack: [ns2, linux] } }",
     );
-    assert!(
-        auto.runs[0].link.drop_rate == 0.0 && auto.runs[0].link.utilisation.unwrap() > 0.98,
-        "{:?}",
-        auto.runs[0].link
-    );
+    for link in auto.runs.iter().map(|run| &run.link) {
+        assert!(link.drop_rate == 0.0 && link.utilisation.unwrap() > 0.98, "{link:?}");
+    }
     let dual = simulate_all(
         "{ duration: 30s, link: { rate: 20mbit, aqm: { kind: dualpi2, drop_above: 0.001 } },
            flows: [{ tcp: dctcp, l4s: true, count: 5, rtt: 40ms }, { tcp: cubic, count: 5, rtt: 40ms }] }",

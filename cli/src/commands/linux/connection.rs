@@ -1,13 +1,12 @@
 //! The client's end of a router's control socket.
 
 use std::io;
-use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
 use narrows_router::Status;
-use narrows_router::telemetry::control::{Reply, Request, read_line, write_line};
+use narrows_router::telemetry::control::{Reply, Request, connect, read_line, write_line};
 
 use crate::output::BadArgument;
 
@@ -16,7 +15,7 @@ const PATIENCE: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
 pub struct Connection {
-    /// The socket that was given to `narrows run --control`
+    /// The socket that was given to `narrows run --control`; inside `narrows shell` none is needed
     #[arg(
         long,
         value_name = "SOCKET",
@@ -46,7 +45,7 @@ impl Connection {
 
     fn ask(&self, request: &Request) -> anyhow::Result<Reply> {
         let socket = self.control.display();
-        let stream = UnixStream::connect(&self.control).map_err(|error| {
+        let stream = connect(&self.control).map_err(|error| {
             let cure = match error.kind() {
                 io::ErrorKind::PermissionDenied => {
                     "it is open only to the user who runs the router, and to root"

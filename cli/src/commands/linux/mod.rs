@@ -10,11 +10,10 @@ mod shell;
 mod summary;
 mod top;
 
-pub use super::sweep::Arguments as Lab;
 pub use bench::{Arguments as Bench, bench};
 pub use ctl::{Arguments as Ctl, ctl};
 pub use doctor::{Arguments as Doctor, doctor};
-pub use lab::lab;
+pub use lab::{Arguments as Lab, check_hosts, lab};
 pub use run::{Arguments as Run, run};
-pub use shell::{Arguments as Shell, shell};
+pub use shell::{Arguments as Shell, check_links, shell};
 pub use top::{Arguments as Top, top};

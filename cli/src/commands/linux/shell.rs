@@ -2,38 +2,61 @@
 
 use std::ffi::OsString;
 use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use narrows_aqm::algorithm::AqmConfig;
-use narrows_aqm::units::{QueueLength, Rate, Share, Span};
-use narrows_aqm::{LinkConfig, Loss};
+use narrows_aqm::units::Span;
 use narrows_testbed::lab::{Lab, LabError};
-use narrows_testbed::net::Dumbbell;
+use narrows_testbed::report::Report;
+use narrows_testbed::results::{Folder, Results, Run, Series};
 use narrows_testbed::scenario::Offloads;
-use narrows_testbed::shell::Shell;
+use narrows_testbed::shell::{LinkFlags, Links, Shell};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 
-use crate::output::{BadArgument, note};
+use crate::commands::linux::summary;
+use crate::output::note;
+use crate::stability::warn;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// The rate in each direction, such as 10mbit
+    /// The rate in each direction, such as 10mbit [default: no limit]
     #[arg(long)]
-    rate: Rate,
-    /// The round trip, without queueing, such as 50ms
+    rate: Option<String>,
+    /// The rate toward the command, or a trace file
+    #[arg(long, value_name = "RATE_OR_TRACE")]
+    down: Option<String>,
+    /// The rate away from the command, or a trace file
+    #[arg(long, value_name = "RATE_OR_TRACE")]
+    up: Option<String>,
+    /// The round trip, without queueing, such as 50ms [default: 0s]
     #[arg(long)]
-    rtt: Span,
-    /// The AQM in each direction [default: taildrop]
+    rtt: Option<Span>,
+    /// The AQM in each direction that has a rate [default: taildrop]
     #[arg(long, value_name = "KIND")]
-    aqm: Option<AqmConfig>,
-    /// The buffer in each direction, such as 100p [default: 250ms]
+    aqm: Option<String>,
+    /// The buffer in each direction that has a rate, such as 100p [default: 250ms]
     #[arg(long)]
-    buffer: Option<QueueLength>,
+    buffer: Option<String>,
     /// Random loss in each direction, such as 1%
     #[arg(long)]
-    loss: Option<Share>,
+    loss: Option<String>,
+    /// A YAML file with `down` and `up`, each with a link's settings; the flags above override it
+    #[arg(long, value_name = "FILE")]
+    link: Option<PathBuf>,
+    /// Let the command reach what this host reaches; its loopback is then $NARROWS_OUTSIDE_HOST. Needs slirp4netns
+    #[arg(long)]
+    outside: bool,
+    /// Write results and a report to this folder
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+    /// Replace the results that the folder holds
+    #[arg(long, requires = "out")]
+    overwrite: bool,
+    /// The longest to wait, after the command, for data that it has sent
+    #[arg(long, value_name = "T", default_value = "10s")]
+    drain: Span,
     /// Make TCP ask for ECN
     #[arg(long)]
     ecn: bool,
@@ -44,7 +67,7 @@ pub struct Arguments {
     #[arg(long, value_name = "COMMAND")]
     server: Vec<OsString>,
     /// The command; by default your shell
-    #[arg(last = true)]
+    #[arg(trailing_var_arg = true)]
     command: Vec<OsString>,
 }
 
@@ -53,16 +76,21 @@ fn parse_offloads(text: &str) -> Result<Offloads, serde_json::Error> {
 }
 
 pub fn shell(arguments: Arguments) -> anyhow::Result<ExitCode> {
-    let mut link = LinkConfig::default();
-    link.rate = Some(arguments.rate);
-    link.aqm = arguments.aqm;
-    link.buffer = arguments.buffer;
-    link.loss = arguments.loss.map(Loss::Random);
-    let mut shell = Shell::new(link, arguments.rtt).map_err(|error| BadArgument(error.to_string()))?;
+    let Arguments { rate, down, up, rtt, aqm, buffer, loss, link, .. } = arguments;
+    let links = Links::new(LinkFlags { file: link, rate, down_and_up: [down, up], rtt, aqm, buffer, loss })?;
+    let doubts = links.document.doubts();
+    let mut shell = Shell::between(links)?;
+    warn(&[doubts, crate::surprises::of_shell(shell.config())].concat());
+    crate::commands::check::describe_traces(&shell.config().ports.0).iter().for_each(note);
     shell.command = arguments.command;
     shell.servers = arguments.server;
     shell.ecn = arguments.ecn;
     shell.offloads = arguments.offloads;
+    shell.outside = arguments.outside;
+    shell.drain = arguments.drain;
+    shell.terminal.note = |line| note(line);
+    shell.terminal.review = crate::surprises::of_shell;
+    shell.terminal.keeps_results = arguments.out.is_some();
 
     let terminated = Arc::new(AtomicBool::new(false));
     for signal in [SIGTERM, SIGHUP] {
@@ -70,17 +98,12 @@ pub fn shell(arguments: Arguments) -> anyhow::Result<ExitCode> {
     }
     // The terminal sends these to the command as well, and it decides what they mean.
     for signal in [SIGINT, SIGQUIT] {
-        signal_hook::flag::register(signal, Arc::default())?;
+        signal_hook::flag::register(signal, Arc::clone(&shell.terminal.impatience))?;
     }
     let lab = Lab::new(terminated)?;
+    let claim = |path: PathBuf| Folder::claim(&path, shell.fresh_results(), arguments.overwrite);
+    let destination = arguments.out.map(claim).transpose()?;
     crate::commands::linux::lab::announce(&lab, shell.uses_offloads());
-    if shell.command.is_empty() {
-        note(format_args!(
-            "the far host is ${} ({}); leave with `exit`",
-            Shell::FAR_HOST_VARIABLE,
-            Dumbbell::RIGHT_ADDRESS
-        ));
-    }
     let exit = match shell.run(&lab) {
         // The statuses that shells give.
         Err(LabError::Command { program, cause }) => {
@@ -89,16 +112,31 @@ pub fn shell(arguments: Arguments) -> anyhow::Result<ExitCode> {
         }
         outcome => outcome?,
     };
-    let lost: u64 = exit.summary.ports.values().map(|port| port.unintended_loss).sum();
-    if lost > 0 {
-        note(format_args!("warning: {lost} packets were lost unasked; the router could not keep up"));
-    }
-    if let Some(limit_mbit_s) = exit.limit_mbit_s {
-        let cure = if shell.uses_offloads() { "" } else { "; try `--offloads true`" };
-        note(format_args!(
-            "warning: this machine could not carry {}: the router was fully busy at {limit_mbit_s:.0} Mbit/s{cure}",
-            arguments.rate
-        ));
+    warn(&exit.warnings);
+    if let Some(((folder, results), (run, series))) = destination.zip(exit.results) {
+        // Standard output belongs to the command.
+        note(summary::table(&exit.summary).trim_end());
+        save(&folder, results, run, &series)?;
     }
     Ok(exit.status.into())
+}
+
+fn save(folder: &Folder, mut results: Results, run: Run, series: &Series) -> anyhow::Result<()> {
+    folder.save_series(&run, series)?;
+    results.extend([run]);
+    folder.save_summary(&results)?;
+    let page = folder.path().join(Folder::REPORT);
+    Report::draw(&[folder.path().to_owned()])?.save(&page)?;
+    note(format_args!("report: {}", page.display()));
+    Ok(())
+}
+
+/// For `narrows check`.
+pub fn check_links(file: &Path) -> anyhow::Result<()> {
+    let shell =
+        Shell::between(Links::new(LinkFlags { file: Some(file.to_owned()), ..LinkFlags::default() })?)?;
+    warn(&crate::surprises::of_shell(shell.config()));
+    let ports = shell.config().effective()?.ports;
+    crate::output::print(narrows_formats::yaml::to_string(&ports)?)?;
+    crate::commands::check::print_traces(&ports.0)
 }

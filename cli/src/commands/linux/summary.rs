@@ -23,6 +23,9 @@ pub fn table(summary: &Summary) -> String {
         "Lost",
     ];
     header.extend(summary.ports.values().any(|port| port.bypassed.is_some()).then_some("Bypassed"));
+    let has_copies = summary.ports.values().any(|port| port.duplicated > 0);
+    let has_damage = summary.ports.values().any(|port| port.corrupted > 0);
+    header.extend(has_copies.then_some("Duplicated").into_iter().chain(has_damage.then_some("Corrupted")));
     let rows = summary.ports.iter().map(|(name, port)| {
         let mut row = vec![
             name.clone(),
@@ -37,6 +40,8 @@ pub fn table(summary: &Summary) -> String {
             port.unintended_loss.to_string(),
         ];
         row.extend(port.bypassed.map(|bypassed| bypassed.total().to_string()));
+        row.extend(has_copies.then(|| port.duplicated.to_string()));
+        row.extend(has_damage.then(|| port.corrupted.to_string()));
         row
     });
     table::render(&header, &rows.collect::<Vec<_>>())

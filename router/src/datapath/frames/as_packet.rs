@@ -2,7 +2,7 @@
 //!
 //! Each method is inlined and passes on only the bytes, so that the frame itself can stay in registers.
 
-use narrows_aqm::rules::FlowKey;
+use narrows_aqm::rules::{FlowKey, Fragment};
 use narrows_aqm::{Ecn, Packet, Probability, TcpSegment};
 
 use super::arena::Frame;
@@ -51,6 +51,25 @@ impl Packet for Frame<'_> {
     #[inline(always)]
     fn ipv4_flow_bytes(&self) -> Option<[u8; 13]> {
         packet::ipv4_flow_bytes(self.bytes())
+    }
+
+    #[inline(always)]
+    fn ip_fragment(&self) -> Option<Fragment> {
+        packet::fragment(self.bytes())
+    }
+
+    #[inline(always)]
+    fn is_housekeeping(&self) -> bool {
+        packet::is_housekeeping(self.bytes())
+    }
+
+    /// With its checksum finished first, the frame is merged only if that still holds.
+    #[inline(always)]
+    fn flip_bit(&mut self, place: f64) -> bool {
+        self.finish_checksum();
+        let is_corrupt = packet::flip_bit(self.bytes_mut(), place);
+        self.add_metadata(Metadata::useless(is_corrupt));
+        is_corrupt
     }
 
     #[inline(always)]

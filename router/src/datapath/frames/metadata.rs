@@ -1,6 +1,6 @@
 //! What the router remembers of a frame.
 
-/// Four flags from bit 16, and a probability in the upper half. Separate fields would be written one by one and
+/// Five flags from bit 16, and a probability in the upper half. Separate fields would be written one by one and
 /// then copied together, which stalls the processor.
 #[derive(Clone, Copy)]
 pub(crate) struct Metadata(pub(super) u64);
@@ -10,6 +10,7 @@ impl Metadata {
     const CAPABLE: u32 = 17;
     const MARKED: u32 = 18;
     const UNFINISHED: u32 = 19;
+    const USELESS: u32 = 20;
 
     pub const NONE: Self = Self(0);
 
@@ -37,6 +38,11 @@ impl Metadata {
         Self(u64::from(is_so) << Self::UNFINISHED)
     }
 
+    /// Whether the link corrupted it, or made it as a copy.
+    pub fn useless(is_so: bool) -> Self {
+        Self(u64::from(is_so) << Self::USELESS)
+    }
+
     pub(super) fn judged_by(probability: f32) -> Self {
         Self(u64::from(probability.to_bits()) << 32)
     }
@@ -55,6 +61,10 @@ impl Metadata {
 
     pub fn is_unfinished(self) -> bool {
         self.0 >> Self::UNFINISHED & 1 != 0
+    }
+
+    pub fn is_useless(self) -> bool {
+        self.0 >> Self::USELESS & 1 != 0
     }
 
     /// The probability that the AQM judged it by.

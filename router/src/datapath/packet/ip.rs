@@ -6,8 +6,10 @@ use std::ops::Range;
 use super::checksum;
 use super::fields::{get, ipv4, ipv6, put};
 
+pub const IGMP: u8 = 2;
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
+pub const ICMPV6: u8 = 58;
 
 /// RFC 8200, section 4.1, allows four of the kinds that are followed. A packet of zeros would be thousands.
 const MOST_EXTENSIONS: usize = 8;
@@ -39,6 +41,14 @@ pub struct Transport {
     pub segment: Range<usize>,
     /// The sum of the two addresses in the pseudo-header.
     pub address_sum: u64,
+}
+
+/// One part of a datagram.
+pub struct FragmentHeader {
+    pub identification: u32,
+    pub is_first: bool,
+    /// The place of its share of the datagram in the frame.
+    pub data: Range<usize>,
 }
 
 /// Gives an IP header, with its options or extensions, a new length. IPv4's identification grows by `step`.
@@ -125,6 +135,37 @@ impl<'a> IpPacket<'a> {
         match self.header {
             Header::V4(header) => self.ipv4_transport(header),
             Header::V6(header) => self.ipv6_transport(header),
+        }
+    }
+
+    /// `None` for a whole packet.
+    pub fn fragment(&self) -> Option<FragmentHeader> {
+        let Transport { segment, .. } = self.transport().filter(|transport| transport.segment.is_empty())?;
+        match self.header {
+            Header::V4(header) => {
+                let flags_and_offset = get(header, ipv4::FRAGMENT);
+                (flags_and_offset & 0x3fff != 0).then(|| FragmentHeader {
+                    identification: get(header, ipv4::IDENTIFICATION).into(),
+                    is_first: flags_and_offset & 0x1fff == 0,
+                    data: segment.start..self.offset + usize::from(get(header, ipv4::LENGTH)),
+                })
+            }
+            Header::V6(header) => {
+                // Finding the transport has shown that the extensions fit.
+                let (mut protocol, mut start) = (header[ipv6::NEXT_HEADER], self.offset + header.len());
+                while let HOP_BY_HOP_OPTIONS | ROUTING | DESTINATION_OPTIONS = protocol {
+                    protocol = self.frame[start];
+                    start += (usize::from(self.frame[start + 1]) + 1) * 8;
+                }
+                // RFC 8200, section 4.5.
+                let fragment =
+                    self.frame[start..segment.end].first_chunk::<8>().filter(|_| protocol == FRAGMENT)?;
+                Some(FragmentHeader {
+                    identification: u32::from(get(fragment, 4)) << 16 | u32::from(get(fragment, 6)),
+                    is_first: get(fragment, 2) >> 3 == 0,
+                    data: start + fragment.len()..segment.end,
+                })
+            }
         }
     }
 

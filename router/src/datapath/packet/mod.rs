@@ -3,6 +3,7 @@
 //! These take any bytes at all, and leave alone whatever they do not fully understand.
 
 mod checksum;
+mod corrupt;
 mod cut;
 mod fields;
 mod ip;
@@ -10,11 +11,15 @@ mod merge;
 mod plain;
 mod price;
 mod segments;
+mod tunnel;
 mod virtio;
 
-use narrows_aqm::rules::FlowKey;
+use std::ops::Range;
+
+use narrows_aqm::rules::{FlowKey, Fragment};
 use narrows_aqm::{Ecn, TcpSegment};
 
+pub use corrupt::flip_bit;
 pub(crate) use cut::{Cut, MOST_HEADER_BYTES};
 use fields::{get, tcp, udp};
 use ip::{Header, IpPacket, Transport};
@@ -22,6 +27,7 @@ pub(crate) use merge::{Mergeable, Run, Segment, is_tcp};
 use plain::PlainIpv4;
 pub use price::{PRICE_MAGIC, add_price};
 pub use segments::Segments;
+pub use tunnel::hides_unfinished_checksum;
 pub(crate) use virtio::{Protocol, VirtioHeader};
 
 pub(crate) const ETHERNET_HEADER_BYTES: u32 = 14;
@@ -68,9 +74,45 @@ pub fn flow_key(frame: &[u8]) -> Option<FlowKey> {
     let packet = IpPacket::in_frame(frame)?;
     let ([source, destination], Transport { protocol, segment, .. }) =
         (packet.addresses(), packet.transport()?);
-    let ports = frame[segment].first_chunk().filter(|_| matches!(protocol, ip::TCP | ip::UDP));
-    let ports = ports.map(|&[a, b, c, d]| [[a, b], [c, d]].map(u16::from_be_bytes));
-    Some(FlowKey { source, destination, protocol, ports })
+    Some(FlowKey { source, destination, protocol, ports: ports(protocol, &frame[segment]) })
+}
+
+fn ports(protocol: u8, segment: &[u8]) -> Option<[u16; 2]> {
+    let start = segment.first_chunk().filter(|_| matches!(protocol, ip::TCP | ip::UDP));
+    start.map(|&[a, b, c, d]| [[a, b], [c, d]].map(u16::from_be_bytes))
+}
+
+/// The bytes after a TCP or UDP header or, for any other protocol, after the IP header.
+pub fn payload_bytes(frame: &[u8]) -> Option<usize> {
+    let packet = IpPacket::in_frame(frame)?;
+    let Transport { protocol, segment, .. } = packet.transport()?;
+    let (data, is_first) =
+        packet.fragment().map_or((segment, true), |fragment| (fragment.data, fragment.is_first));
+    let header_bytes = match protocol {
+        ip::TCP if is_first => tcp::header_bytes(&frame[data.clone()])?,
+        ip::UDP if is_first => udp::HEADER_BYTES,
+        _ => 0,
+    };
+    data.len().checked_sub(header_bytes)
+}
+
+/// What ties a fragment to the others of its datagram.
+pub fn fragment(frame: &[u8]) -> Option<Fragment> {
+    let packet = IpPacket::in_frame(frame)?;
+    let header = packet.fragment()?;
+    let ports = ports(packet.transport()?.protocol, &frame[header.data]).filter(|_| header.is_first);
+    Some(Fragment { identification: header.identification, ports })
+}
+
+/// Whether it is what hosts send unasked: anything but IP, and of that IGMP, MLD and neighbour discovery.
+pub fn is_housekeeping(frame: &[u8]) -> bool {
+    let Some(packet) = IpPacket::in_frame(frame) else { return true };
+    packet.transport().is_some_and(|Transport { protocol, segment, .. }| match protocol {
+        ip::IGMP => true,
+        // RFC 2710, RFC 4861 and RFC 3810.
+        ip::ICMPV6 => matches!(frame[segment].first(), Some(130..=137 | 143)),
+        _ => false,
+    })
 }
 
 /// The same key as bytes, for a whole TCP or UDP packet in plain IPv4.
@@ -122,21 +164,24 @@ fn take_in_any(frame: &mut [u8]) -> bool {
 /// the field was rewritten.
 #[inline(never)]
 pub fn finish_checksum(frame: &mut [u8]) -> bool {
-    let Some(Transport { protocol, segment, address_sum }) =
-        IpPacket::in_frame(frame).and_then(|packet| packet.transport())
-    else {
-        return false;
-    };
-    let segment = &mut frame[segment];
-    let field = match protocol {
-        ip::TCP if segment.len() >= tcp::LEAST_HEADER_BYTES => tcp::CHECKSUM,
-        ip::UDP if segment.len() >= udp::HEADER_BYTES => udp::CHECKSUM,
-        _ => return false,
-    };
+    let found = IpPacket::in_frame(frame).and_then(|packet| unfinished_field(&packet, frame));
+    found.map(|(segment, field)| checksum::finish(&mut frame[segment], field)).is_some()
+}
+
+/// If a TCP or UDP checksum holds only the pseudo-header's sum: the segment's place, and the field's within that.
+#[inline(always)]
+fn unfinished_field(packet: &IpPacket, frame: &[u8]) -> Option<(Range<usize>, usize)> {
+    let Transport { protocol, segment, address_sum } = packet.transport()?;
+    let field = checksum_field(protocol, segment.len())?;
     let pseudo_header_sum = checksum::pseudo_header(address_sum, protocol, segment.len());
-    if get(segment, field) != checksum::fold(pseudo_header_sum) {
-        return false;
+    (get(&frame[segment.clone()], field) == checksum::fold(pseudo_header_sum)).then_some((segment, field))
+}
+
+#[inline(always)]
+fn checksum_field(protocol: u8, segment_bytes: usize) -> Option<usize> {
+    match protocol {
+        ip::TCP if segment_bytes >= tcp::LEAST_HEADER_BYTES => Some(tcp::CHECKSUM),
+        ip::UDP if segment_bytes >= udp::HEADER_BYTES => Some(udp::CHECKSUM),
+        _ => None,
     }
-    checksum::finish(segment, field);
-    true
 }

@@ -8,7 +8,7 @@ use narrows_formats::statistics::{Tally, Timings, Unsent};
 use nix::errno::Errno;
 
 use super::moderation::Moderation;
-use crate::datapath::frames::{Frame, Loans, Pool};
+use crate::datapath::frames::{Frame, Loans, Metadata, Pool};
 use crate::datapath::offloads::may_merge;
 use crate::datapath::port::Transmitter;
 use crate::telemetry::recording::{Outcome, Recorders};
@@ -176,23 +176,45 @@ impl<'arena> Egress<'arena> {
         pool: &mut Pool<'arena>,
     ) -> (usize, Instant) {
         debug_assert!(self.staged.is_empty(), "a transmitter takes all that it is given");
+        if self.recorders.is_recording() || self.link.may_duplicate() {
+            return self.release_with_care(now, due_by, most, pool);
+        }
         let departures = self.link.release_batch(now, &mut self.recorders.discarding(now, pool));
-        let departures = departures.due_by(due_by).take(most);
         let mut last_due = now;
-        if self.recorders.is_recording() {
-            for departure in departures {
-                let delay_ns = self.timings.record(now, &departure);
-                self.delay_sum_ns += u128::from(delay_ns);
-                self.recorders.record(now, &departure.packet, Outcome::Sent { delay_ns });
-                last_due = departure.due;
-                self.staged.push(departure.packet);
-            }
-        } else {
-            for departure in departures {
-                self.delay_sum_ns += u128::from(self.timings.record(now, &departure));
-                last_due = departure.due;
-                self.staged.push(departure.packet);
-            }
+        for departure in departures.due_by(due_by).take(most) {
+            self.delay_sum_ns += u128::from(self.timings.record(now, &departure));
+            last_due = departure.due;
+            self.staged.push(departure.packet);
+        }
+        (self.staged.len(), last_due)
+    }
+
+    /// Likewise, recording the frames and making copies.
+    #[inline(never)]
+    fn release_with_care(
+        &mut self,
+        now: Instant,
+        due_by: Instant,
+        most: usize,
+        pool: &mut Pool<'arena>,
+    ) -> (usize, Instant) {
+        let departures = self.link.release_batch(now, &mut self.recorders.discarding(now, pool));
+        let copy = |original: &Frame<'arena>| {
+            let Some(mut copy) = pool.copy(original.bytes()) else {
+                self.refused_for_frames += 1;
+                return None;
+            };
+            copy.add_metadata(Metadata::unfinished(original.metadata().is_unfinished()));
+            copy.add_metadata(Metadata::useless(true));
+            Some(copy)
+        };
+        let mut last_due = now;
+        for departure in departures.due_by(due_by).copying(copy).take(most) {
+            let delay_ns = self.timings.record(now, &departure);
+            self.delay_sum_ns += u128::from(delay_ns);
+            self.recorders.record(now, &departure.packet, Outcome::Sent { delay_ns });
+            last_due = departure.due;
+            self.staged.push(departure.packet);
         }
         (self.staged.len(), last_due)
     }

@@ -2,14 +2,21 @@
 
 use std::hint::black_box;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use narrows_aqm::Instant;
 
 use crate::datapath::frames::{Frame, Metadata, Pool};
 use crate::datapath::offloads::LONGEST_PACKET_BYTES;
 use crate::datapath::packet::{
-    ETHERNET_HEADER_BYTES, Segments, TAGGED_HEADER_BYTES, is_ecn_capable, take_egress_tag, take_in,
+    ETHERNET_HEADER_BYTES, Segments, TAGGED_HEADER_BYTES, hides_unfinished_checksum, is_ecn_capable,
+    take_egress_tag, take_in,
 };
 use crate::datapath::port::Framing;
 use crate::datapath::shared::PortState;
+
+/// Batches are searched for tunnels this far apart, which costs next to nothing.
+const INSPECTION_INTERVAL: Duration = Duration::from_millis(10);
 
 pub(crate) struct Intake {
     port: usize,
@@ -21,6 +28,7 @@ pub(crate) struct Intake {
     /// The start of a packet that comes in several chunks.
     chain: Vec<u8>,
     is_chain_too_long: bool,
+    next_inspection: Instant,
 }
 
 impl Intake {
@@ -28,7 +36,25 @@ impl Intake {
         let may_merge = framing == Framing::RawOrMerged;
         let is_unpacked = framing == Framing::Unpacked;
         let chain = Vec::with_capacity(LONGEST_PACKET_BYTES);
-        Self { port, fixed_egress, may_merge, is_unpacked, chain, is_chain_too_long: false }
+        // Other ports are told which checksums to finish.
+        let next_inspection = Instant::from_nanos(if is_unpacked { u64::MAX } else { 0 });
+        Self { port, fixed_egress, may_merge, is_unpacked, chain, is_chain_too_long: false, next_inspection }
+    }
+
+    /// Now and then, looks for a tunnel whose inner checksum nobody will finish.
+    #[inline]
+    pub fn inspect(&mut self, now: Instant, batch: &[Frame], ports: &[PortState]) {
+        if now >= self.next_inspection {
+            self.look_for_tunnels(now, batch, &ports[self.port]);
+        }
+    }
+
+    #[cold]
+    fn look_for_tunnels(&mut self, now: Instant, batch: &[Frame], port: &PortState) {
+        self.next_inspection = now + INSPECTION_INTERVAL;
+        if batch.iter().any(|frame| hides_unfinished_checksum(frame.bytes())) {
+            port.has_unfinished_tunnel.store(true, Relaxed);
+        }
     }
 
     /// The commonest case, a bridge with whole packets: readies them where they lie, and gives their egress port.

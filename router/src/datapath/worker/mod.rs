@@ -249,6 +249,7 @@ impl Worker<'_> {
         let survey = Survey::of(&self.batch);
         queue.batch_frames = queue.receiver.batch_frames(survey.bytes / self.batch.len());
         let mut dispatch = Dispatch { now: clock(), links: &mut self.links, shared };
+        queue.intake.inspect(dispatch.now, &self.batch, &shared.ports);
         if let Some(egress) = queue.intake.ready_in_place(&mut self.batch, &survey, &shared.ports) {
             dispatch.forward(egress, &mut self.batch, &mut self.pool);
             return true;

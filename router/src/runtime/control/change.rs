@@ -1,6 +1,8 @@
 //! New settings for a running router.
 
 use narrows_aqm::ControlLoop;
+use narrows_aqm::rules::DelayRule;
+use narrows_aqm::units::Span;
 
 use super::Control;
 use crate::datapath::shared::SharedProbability;
@@ -17,7 +19,8 @@ impl Control<'_> {
         for (((_, new), (_, old)), _) in
             meanwhile.ports.0.iter_mut().zip(&self.config.ports.0).zip(&held).filter(|(_, held)| **held > 0)
         {
-            new.delay = new.delay.max(Some(old.longest_delay()));
+            let shortfall_s = old.longest_delay().seconds() - new.longest_delay().seconds();
+            new.added_delays.push(DelayRule::new(Span::from_seconds(shortfall_s)));
         }
         let link_frames = self.budget.shares_for(&meanwhile, &held)?;
 

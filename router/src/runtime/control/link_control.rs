@@ -53,10 +53,36 @@ impl LinkControl {
         self.control.as_ref().map_or(DEFAULT_PERIOD, ControlLoop::period)
     }
 
+    pub fn is_joint(&self) -> bool {
+        self.control.as_ref().is_some_and(ControlLoop::is_joint)
+    }
+
+    /// Runs the joint laws among `links`. They share a period, so the first one's turn is that of all.
+    pub fn run_joint_laws(links: &mut [Self], now: Instant) {
+        if links.iter().find(|link| link.is_joint()).is_none_or(|first| first.next_sample > now) {
+            return;
+        }
+        let mut members = Vec::new();
+        let mut outputs = Vec::new();
+        for Self { name, control, tally, probability, .. } in links.iter_mut().filter(|link| link.is_joint())
+        {
+            let Some(control) = control else { continue };
+            members.push((name.as_str(), control, tally.read().link));
+            outputs.push(probability);
+        }
+        ControlLoop::sample_together(&mut members);
+        for (output, (_, control, _)) in outputs.into_iter().zip(members) {
+            output.set(control.probability());
+        }
+    }
+
     /// With `may_rest`, the law of a link that has nothing to do is run less often.
     pub fn run_law(&mut self, now: Instant, may_rest: bool) {
         // Keep to the schedule, but after a pause do not run the missed periods back to back.
         self.next_sample = (self.next_sample + self.period()).max(now + self.period() / 2);
+        if self.is_joint() {
+            return;
+        }
         let link = &self.tally.read().link;
         if let Some(control) = &mut self.control {
             self.probability.set(control.sample(link));

@@ -107,6 +107,7 @@ impl<'arena> Control<'arena> {
             let due: Vec<_> =
                 (0..self.links.len()).filter(|&port| self.links[port].next_sample <= now).collect();
             let may_rest = self.config.poll == Poll::Sleep && self.samples.is_none();
+            LinkControl::run_joint_laws(&mut self.links, now);
             due.iter().for_each(|&port| self.links[port].run_law(now, may_rest));
             if next_collection <= now || (self.samples.is_some() && !due.is_empty()) {
                 next_collection = now + COLLECT_INTERVAL;

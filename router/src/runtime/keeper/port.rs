@@ -10,6 +10,7 @@ use super::health::{Counts, Health};
 use crate::datapath::frames::{Depot, QueueId, Unreturned};
 use crate::datapath::port::{Bound, FilterCounts, FilterMeter};
 use crate::datapath::shared::PortState;
+use crate::error::shell_word;
 use crate::io::driver::{Opened, PortDriver};
 use crate::io::interface::Interface;
 use crate::io::nic::{self, DeviceCounters, Nic};
@@ -30,6 +31,7 @@ pub(crate) struct Port<'arena> {
     device_counters: DeviceCounters,
     /// `None` while it is not bound, or has no carrier.
     health: Option<Health>,
+    has_warned_of_tunnel: bool,
 }
 
 /// What a port's sockets are bound to.
@@ -69,6 +71,7 @@ impl<'arena> Port<'arena> {
             unreturned: Unreturned::default(),
             device_counters: DeviceCounters::default(),
             health: None,
+            has_warned_of_tunnel: false,
         };
         port.attach()?;
         Ok((port, filter))
@@ -161,8 +164,27 @@ impl<'arena> Port<'arena> {
         let now = Instant::now();
         let changes = self.health.get_or_insert_with(|| Health::new(now, counts)).look(now, counts);
         let ring_warning = self.ring_warning();
+        let tunnel_warning = self.tunnel_warning(state);
         let news = changes.into_iter().map(|change| change.describe(&self.describe(), self.busy_poll));
-        Ok(news.chain(ring_warning).collect())
+        Ok(news.chain(ring_warning).chain(tunnel_warning).collect())
+    }
+
+    /// Once, at the first sign.
+    fn tunnel_warning(&mut self, state: &PortState) -> Option<String> {
+        if !state.has_unfinished_tunnel.load(Relaxed)
+            || std::mem::replace(&mut self.has_warned_of_tunnel, true)
+        {
+            return None;
+        }
+        let sender = self
+            .interface
+            .peer()
+            .map_or_else(|| "INTERFACE".to_owned(), |peer| shell_word(&peer.name).to_string());
+        Some(format!(
+            "warning: a tunnel's packets reach `{}` with their inner checksums unfinished, so their receiver will drop \
+             them; run `ethtool -K {sender} tx off` at the sender, and likewise at the other end, or set `driver: packet`",
+            self.interface.name
+        ))
     }
 
     /// Once, when the NIC has gained queues or longer rings than its frames can fill.

@@ -5,5 +5,5 @@ mod settings;
 mod socket;
 
 pub use protocol::{Reply, Request, edited, read_line, write_line};
-pub use settings::Settings;
-pub use socket::ControlSocket;
+pub use settings::{ConfigFile, Settings, Source};
+pub use socket::{ControlSocket, SHELL_SOCKET, connect, serve_shell};

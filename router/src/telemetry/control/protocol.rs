@@ -45,11 +45,15 @@ pub fn read_line<T: DeserializeOwned>(stream: impl Read) -> io::Result<T> {
     Ok(serde_json::from_slice(&line)?)
 }
 
-/// A configuration, after a [`Request::Set`].
-pub fn edited(document: &Document, port: &str, settings: &[(String, String)]) -> Result<Document, FileError> {
+/// A configuration, after a [`Request::Set`] for the port whose settings stand at `port_path`.
+pub fn edited(
+    document: &Document,
+    port_path: &[&str],
+    settings: &[(String, String)],
+) -> Result<Document, FileError> {
     let mut document = document.clone();
     for (key, value) in settings {
-        let path: Vec<_> = ["ports", port].into_iter().chain(key.split('.')).collect();
+        let path: Vec<_> = port_path.iter().copied().chain(key.split('.')).collect();
         if value.trim().is_empty() {
             document.remove_at(&path)?;
         } else {

@@ -8,8 +8,39 @@ use super::protocol::{Reply, Request};
 use crate::yaml::{self, Document, FileError};
 use crate::{Remote, RouterConfig, RouterError};
 
+/// Where a router's settings come from.
+pub trait Source: Send + Sync {
+    /// What errors call the document.
+    fn name(&self) -> String;
+    /// The keys under which the ports stand.
+    fn ports_path(&self) -> &[&str];
+    fn read(&self) -> Result<Document, FileError>;
+    fn convert(&self, document: &Document) -> Result<RouterConfig, FileError>;
+}
+
+/// A router's own file.
+pub struct ConfigFile(pub PathBuf);
+
+impl Source for ConfigFile {
+    fn name(&self) -> String {
+        self.0.display().to_string()
+    }
+
+    fn ports_path(&self) -> &[&str] {
+        &["ports"]
+    }
+
+    fn read(&self) -> Result<Document, FileError> {
+        Document::read(&self.0)
+    }
+
+    fn convert(&self, document: &Document) -> Result<RouterConfig, FileError> {
+        RouterConfig::from_document(document)
+    }
+}
+
 pub struct Settings {
-    file: PathBuf,
+    source: Box<dyn Source>,
     router: Remote,
     in_force: Mutex<(Document, RouterConfig)>,
     /// Hears of each change that was made.
@@ -26,30 +57,31 @@ impl From<FileError> for Reply {
 
 impl Settings {
     pub fn new(
-        file: PathBuf,
+        source: Box<dyn Source>,
         router: Remote,
         document: Document,
         config: RouterConfig,
         announce: fn(&str),
         review: fn(&RouterConfig) -> Vec<String>,
     ) -> Self {
-        Self { file, router, in_force: Mutex::new((document, config)), announce, review }
+        Self { source, router, in_force: Mutex::new((document, config)), announce, review }
     }
 
-    fn show(&self, config: &RouterConfig) -> Reply {
+    fn show(&self, (document, config): &(Document, RouterConfig)) -> Reply {
+        let warnings = [document.doubts(), (self.review)(config)].concat();
         let text =
             config.effective().map_err(failed).and_then(|config| yaml::to_string(&config).map_err(failed));
-        text.map_or_else(|failure| failure, |yaml| Reply::Config(yaml, (self.review)(config)))
+        text.map_or_else(|failure| failure, |yaml| Reply::Config(yaml, warnings))
     }
 
     pub fn answer(&self, request: Request) -> Reply {
         let reply = match request {
             Request::Stats => return self.router.status().map_or_else(failed, Reply::Status),
             Request::Show => {
-                return self.show(&self.in_force.lock().unwrap_or_else(PoisonError::into_inner).1);
+                return self.show(&self.in_force.lock().unwrap_or_else(PoisonError::into_inner));
             }
             Request::Reload => {
-                self.change(&format!("reloaded {}", self.file.display()), |_| Ok(Document::read(&self.file)?))
+                self.change(&format!("reloaded {}", self.source.name()), |_| Ok(self.source.read()?))
             }
             Request::Set { port, settings } => {
                 let list: Vec<_> = settings.iter().map(|(key, value)| format!("{key}={value}")).collect();
@@ -57,13 +89,15 @@ impl Settings {
                 // The mistake is in the command, not in the file.
                 let blameless = |refusal: Box<Reply>| match *refusal {
                     Reply::Refused(reason) => Reply::Refused(
-                        reason.trim_start_matches(&format!("{}: ", self.file.display())).to_owned(),
+                        reason.trim_start_matches(&format!("{}: ", self.source.name())).to_owned(),
                     )
                     .into(),
                     other => other.into(),
                 };
-                self.change(&news, |(document, config)| edited(document, config, &port, &settings))
-                    .map_err(blameless)
+                self.change(&news, |(document, config)| {
+                    edited(document, config, self.source.ports_path(), &port, &settings)
+                })
+                .map_err(blameless)
             }
         };
         reply.unwrap_or_else(|refusal| *refusal)
@@ -76,20 +110,21 @@ impl Settings {
     ) -> Result<Reply, Box<Reply>> {
         let mut in_force = self.in_force.lock().unwrap_or_else(PoisonError::into_inner);
         let document = propose(&in_force)?;
-        let config = RouterConfig::from_document(&document).map_err(Reply::from)?;
+        let config = self.source.convert(&document).map_err(Reply::from)?;
         self.router.reconfigure(&config).map_err(|error| match error {
             RouterError::Setting(error) => document.locate(&error).into(),
             error => failed(error),
         })?;
         (self.announce)(news);
         *in_force = (document, config);
-        Ok(self.show(&in_force.1))
+        Ok(self.show(&in_force))
     }
 }
 
 fn edited(
     document: &Document,
     config: &RouterConfig,
+    ports_path: &[&str],
     port: &str,
     settings: &[(String, String)],
 ) -> Result<Document, Reply> {
@@ -101,7 +136,7 @@ fn edited(
             names.join(", ")
         )));
     }
-    Ok(super::protocol::edited(document, port, settings)?)
+    Ok(super::protocol::edited(document, &[ports_path, &[port]].concat(), settings)?)
 }
 
 fn failed(error: impl ToString) -> Reply {

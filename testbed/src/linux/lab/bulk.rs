@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 
 use super::counting::RepairMeter;
 use super::iperf::IperfFlow;
-use super::network::{endpoints, pacing_bytes_per_s, sender_first};
+use super::network::{Sides, pacing_bytes_per_s, sender_first};
 use super::sockets::SocketTable;
-use crate::linux::net::{Dumbbell, TcpInfo};
-use crate::results::Observation;
+use super::traffic::Findings;
+use crate::linux::net::TcpInfo;
 use crate::scenario::{Flow, Scenario, Traffic};
 use crate::topology::ends;
 
@@ -36,18 +36,18 @@ pub(super) struct BulkFlows<'a> {
     scenario: &'a Scenario,
     /// In the order of their indices.
     members: Vec<Member<'a>>,
-    left: SocketTable,
-    right: SocketTable,
+    /// The left host's, and the right one's.
+    tables: [Option<SocketTable>; 2],
 }
 
 impl<'a> BulkFlows<'a> {
     /// Call this before anything else listens on either host.
-    pub fn prepare(network: &Dumbbell, scenario: &'a Scenario, flows: &'a [Flow]) -> io::Result<Self> {
+    pub fn prepare(sides: &Sides, scenario: &'a Scenario, flows: &'a [Flow]) -> io::Result<Self> {
         let mut members = Vec::new();
         for (index, flow) in flows.iter().enumerate().filter(|(_, flow)| flow.traffic == Traffic::Bulk) {
             let name = scenario.flows[flow.group].tcp.as_deref().unwrap_or_default();
             let iperf = IperfFlow::prepare(
-                endpoints(network, index, flow),
+                sides.endpoints(index, flow),
                 name,
                 pacing_bytes_per_s(scenario, flow),
                 scenario.uses_offloads(),
@@ -63,19 +63,18 @@ impl<'a> BulkFlows<'a> {
                 repairs,
             });
         }
-        let mut all = Self {
-            scenario,
-            members,
-            left: SocketTable::of(&network.left)?,
-            right: SocketTable::of(&network.right)?,
-        };
+        let [left, right] = sides.0.each_ref().map(|host| host.as_ref().map(SocketTable::of).transpose());
+        let servers = members.iter().filter(|member| member.iperf.ends_here()[1]).count();
+        let mut all = Self { scenario, members, tables: [left?, right?] };
         let began = Instant::now();
-        while all.left.listeners()? + all.right.listeners()? + all.note_failures() < all.members.len()
-            && began.elapsed() < LISTEN_PATIENCE
-        {
+        while all.listeners()? + all.note_failures() < servers && began.elapsed() < LISTEN_PATIENCE {
             std::thread::sleep(Duration::from_millis(10));
         }
         Ok(all)
+    }
+
+    fn listeners(&mut self) -> io::Result<usize> {
+        self.tables.iter_mut().flatten().map(SocketTable::listeners).sum()
     }
 
     fn position(&self, index: usize) -> Option<usize> {
@@ -89,8 +88,9 @@ impl<'a> BulkFlows<'a> {
 
     pub fn stop(&mut self, index: usize) -> io::Result<()> {
         let Some(position) = self.position(index) else { return Ok(()) };
-        self.members[position].is_stopped = true;
-        self.members[position].iperf.stop()
+        // A second signal could cut its report short.
+        let was_stopped = std::mem::replace(&mut self.members[position].is_stopped, true);
+        if was_stopped { Ok(()) } else { self.members[position].iperf.stop() }
     }
 
     pub fn sender(&self, index: usize) -> Option<&TcpInfo> {
@@ -103,7 +103,9 @@ impl<'a> BulkFlows<'a> {
 
     /// Brings each running flow's entry in `received_bytes` up to date.
     pub fn refresh(&mut self, received_bytes: &[AtomicU64]) -> io::Result<()> {
-        let (mut left, mut right) = (self.left.data_connections()?, self.right.data_connections()?);
+        let [left, right] =
+            self.tables.each_mut().map(|table| table.as_mut().map(SocketTable::data_connections).transpose());
+        let (mut left, mut right) = (left?.unwrap_or_default(), right?.unwrap_or_default());
         for member in self.members.iter_mut().filter(|member| !member.is_stopped) {
             let port = ends(member.index, member.flow)[0].port();
             let [sender, receiver] =
@@ -127,13 +129,14 @@ impl<'a> BulkFlows<'a> {
     }
 
     /// Once all are stopped: adds what was not as the scenario asked.
-    pub fn conclude(mut self, seen: &mut Observation) {
+    pub fn conclude(mut self, seen: &mut Findings) {
         let deadline = Instant::now() + REPORT_PATIENCE;
         let (mut faults, mut cautions) = (Vec::new(), Vec::new());
         for member in &mut self.members {
             faults.extend(member.fault(self.scenario, deadline));
             let Some(sender) = &member.sender else { continue };
-            seen.least_rtt_ms[member.index] = sender.least_rtt_us.map(|micros| f64::from(micros) / 1e3);
+            seen.least_rtts_ms
+                .extend(sender.least_rtt_us.map(|micros| (member.index, f64::from(micros) / 1e3)));
             if sender.buffer_limited_us as f64 > BUFFER_LIMITED_SHARE * sender.busy_us as f64 {
                 cautions.push(
                     "socket buffers or the receive window held TCP back for over a tenth of the time"
@@ -157,6 +160,10 @@ impl Member<'_> {
     fn fault(&mut self, scenario: &Scenario, deadline: Instant) -> Option<String> {
         if let Some(failure) = &self.failure {
             return Some(format!("iperf3 failed: {failure}"));
+        }
+        // The rest shows at the sender.
+        if !self.iperf.ends_here()[0] {
+            return None;
         }
         // Beyond iperf3's greeting, which is one segment.
         let Some(sender) = self.sender.as_ref().filter(|sender| sender.data_segments_sent > 1) else {

@@ -8,14 +8,15 @@ use std::net::Ipv4Addr;
 
 use narrows_router::{Statistics, Summary};
 
+use super::network::address_pairs;
 use crate::linux::net::{Dumbbell, Links};
-use crate::scenario::Scenario;
-use crate::topology::{addresses, port_names};
+use crate::scenario::{Flow, Scenario};
+use crate::topology::port_names;
 
 /// Every plain interface has the same MAC, so one address can stand for the next hop everywhere.
 const NEXT_HOP: Ipv4Addr = Ipv4Addr::new(198, 18, 1, 1);
 
-pub(super) fn build(network: &Dumbbell, scenario: &Scenario, mtu: u32) -> io::Result<()> {
+pub(super) fn build(network: &Dumbbell, scenario: &Scenario, flows: &[Flow], mtu: u32) -> io::Result<()> {
     network.middle.set_sysctl("ipv4/ip_forward", "1")?;
     let mut links = Links::of(&network.middle)?;
     let mut ways_out = vec![Dumbbell::LEFT_PORT.to_owned(), Dumbbell::RIGHT_PORT.to_owned()];
@@ -32,11 +33,10 @@ pub(super) fn build(network: &Dumbbell, scenario: &Scenario, mtu: u32) -> io::Re
     let ways_in = [Dumbbell::RIGHT_PORT.to_owned(), Dumbbell::LEFT_PORT.to_owned()].into_iter();
     let ways_in = ways_in.chain((0..scenario.bottlenecks().len()).map(|link| port_names(link)[1].clone()));
     ways_in.zip(1..).try_for_each(|(port, table)| links.route_arrivals_by(&port, table))?;
-    for (position, group) in scenario.flows.iter().enumerate() {
-        let [left, right] = addresses(position);
+    for (position, [left, right]) in address_pairs(scenario, flows) {
         links.add_route_via(1, left, Dumbbell::LEFT_PORT, NEXT_HOP)?;
         let mut table = 2;
-        for link in scenario.path_of(group) {
+        for link in scenario.path_of(&scenario.flows[position]) {
             links.add_route_via(table, right, &port_names(link)[0], NEXT_HOP)?;
             table = 3 + link as u8;
         }

@@ -16,8 +16,13 @@ impl Clock {
         Self { epoch, is_over: AtomicBool::new(false) }
     }
 
+    /// Zero before the run has begun.
     pub fn now(&self) -> Duration {
         self.epoch.elapsed()
+    }
+
+    pub fn has_reached(&self, time: Duration) -> bool {
+        Instant::now() >= self.epoch + time
     }
 
     pub fn is_running(&self) -> bool {
@@ -26,8 +31,8 @@ impl Clock {
 
     /// False if the run ends first.
     pub fn wait_until(&self, time: Duration) -> bool {
-        while self.is_running() && self.now() < time {
-            std::thread::sleep(time.saturating_sub(self.now()).min(PATIENCE));
+        while self.is_running() && !self.has_reached(time) {
+            std::thread::sleep((self.epoch + time).saturating_duration_since(Instant::now()).min(PATIENCE));
         }
         self.is_running()
     }

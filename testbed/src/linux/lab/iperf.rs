@@ -15,7 +15,7 @@ use super::network::Endpoint;
 use crate::linux::net::Process;
 
 /// Holds a command until a line arrives. Forking during a run would stall the router's worker.
-const GATE: &str = r#"read -r _ && exec "$@""#;
+pub(super) const GATE: &str = r#"read -r _ && exec "$@""#;
 
 pub(super) fn version() -> Result<String, LabError> {
     let output =
@@ -56,9 +56,10 @@ impl End {
     }
 }
 
+/// Each end is `None` if it is on another machine.
 pub(super) struct IperfFlow {
-    client: End,
-    server: End,
+    client: Option<End>,
+    server: Option<End>,
 }
 
 impl IperfFlow {
@@ -73,36 +74,46 @@ impl IperfFlow {
         let receiver_ip = receiver.address.ip().to_string();
         // With offloads, the hosts' TCP runs in a kernel thread on these processes' cores, and must not wait for them.
         let program: &[&str] = if offloads { &["nice", "-n", "15", "iperf3"] } else { &["iperf3"] };
-        let mut server = receiver.host.command(program[0]);
-        server.args(&program[1..]);
-        server.args(["--server", "--one-off", "--bind", &receiver_ip]);
-        let mut client = sender.host.command("/bin/sh");
-        client.stdin(Stdio::piped());
-        client.args(["-c", GATE, "sh"]).args(program).args(["--client", &receiver_ip]);
-        client.args(["--bind", &sender_ip, "--cport", &sender.address.port().to_string()]);
-        client.args(["--congestion", congestion_control, "--time", "0"]);
-        client.args(pacing_bytes_per_s.map(|rate| format!("--fq-rate={}", 8 * rate)));
-        // At these rates, copying the data in would take much of the hosts' time.
-        client.args(offloads.then_some("--zerocopy"));
-        Ok(Self {
-            server: End::spawn(&mut server, receiver.address.port())?,
-            client: End::spawn(&mut client, receiver.address.port())?,
-        })
+        let port = receiver.address.port();
+        let server = receiver.host.map(|host| {
+            let mut server = host.command(program[0]);
+            End::spawn(
+                server.args(&program[1..]).args(["--server", "--one-off", "--bind", &receiver_ip]),
+                port,
+            )
+        });
+        let client = sender.host.map(|host| {
+            let mut client = host.command("/bin/sh");
+            client.stdin(Stdio::piped());
+            client.args(["-c", GATE, "sh"]).args(program).args(["--client", &receiver_ip]);
+            client.args(["--bind", &sender_ip, "--cport", &sender.address.port().to_string()]);
+            client.args(["--congestion", congestion_control, "--time", "0"]);
+            client.args(pacing_bytes_per_s.map(|rate| format!("--fq-rate={}", 8 * rate)));
+            // At these rates, copying the data in would take much of the hosts' time.
+            End::spawn(client.args(offloads.then_some("--zerocopy")), port)
+        });
+        Ok(Self { server: server.transpose()?, client: client.transpose()? })
+    }
+
+    /// Whether the client is on this machine, and the server.
+    pub fn ends_here(&self) -> [bool; 2] {
+        [self.client.is_some(), self.server.is_some()]
     }
 
     /// A client that is already gone shows in [`failure`](Self::failure).
     pub fn start(&mut self) {
-        let _ = self.client.process.stdin.take().map(|mut gate| gate.write_all(b"\n"));
+        let gate = self.client.as_mut().and_then(|client| client.process.stdin.take());
+        let _ = gate.map(|mut gate| gate.write_all(b"\n"));
     }
 
     /// The client tells the server, and both then report.
     pub fn stop(&mut self) -> io::Result<()> {
-        self.client.process.signal(Signal::SIGTERM)
+        self.client.iter_mut().try_for_each(|client| client.process.signal(Signal::SIGTERM))
     }
 
     /// Why it has ended, if it has. iperf3 can fail with status 0, and gives the reason in its JSON.
     pub fn failure(&mut self) -> Option<String> {
-        [&mut self.client, &mut self.server].into_iter().find_map(|end| {
+        self.client.iter_mut().chain(&mut self.server).find_map(|end| {
             let status = end.process.try_wait().ok()??;
             Some(
                 end.report()["error"]
@@ -114,9 +125,10 @@ impl IperfFlow {
 
     /// Once stopped: the congestion control that the sender says it used.
     pub fn congestion_control(&mut self, deadline: Instant) -> Option<String> {
-        while !self.client.has_ended() && Instant::now() < deadline {
+        let client = self.client.as_mut()?;
+        while !client.has_ended() && Instant::now() < deadline {
             std::thread::sleep(Duration::from_millis(5));
         }
-        self.client.report()["end"]["sender_tcp_congestion"].as_str().map(str::to_owned)
+        client.report()["end"]["sender_tcp_congestion"].as_str().map(str::to_owned)
     }
 }

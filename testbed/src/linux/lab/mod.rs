@@ -7,11 +7,16 @@ mod core_claim;
 mod counting;
 mod iperf;
 mod network;
+mod payload;
 mod plants;
 mod probe;
+mod programs;
+mod remote;
 mod sockets;
 mod strain;
 mod timeline;
+mod traffic;
+mod transcript;
 mod transfers;
 mod trial;
 mod udp;
@@ -27,19 +32,24 @@ use narrows_router::{Driver, Options, Router, RouterConfig, RouterError, Setup};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, setsockopt, socket, sockopt};
 
+use crate::caller::Caller;
 use crate::linux::net::{Dumbbell, Privileges, enter_user_namespace};
 use crate::results::{FolderError, Host, Observation};
 use crate::scenario::{Scenario, Traffic};
 use crate::sweep::Engine;
 use crate::topology;
+use network::Sides;
 use timeline::Surroundings;
+use traffic::Generators;
 use trial::Trial;
 
 pub(crate) use core_claim::CoreClaim;
-pub(crate) use sockets::SocketTable;
+#[doc(hidden)]
+pub use remote::{RemoteLab, serve_agent};
+pub(crate) use sockets::{SocketTable, server_sockets};
 pub(crate) use strain::RouterWatch;
 
-const SAMPLE_BACKLOG: usize = 1 << 14;
+pub(crate) const SAMPLE_BACKLOG: usize = 1 << 14;
 const VERY_FAST_BYTES_PER_S: f64 = 2e9 / 8.0;
 const VERY_FAST_MERGE_WINDOW_S: f64 = 90e-6;
 
@@ -62,6 +72,10 @@ pub enum LabError {
         "this host has no congestion control `{name}`; use one of {available}, or load it with `modprobe tcp_{name}`"
     )]
     NoCongestionControl { name: String, available: String },
+    #[error("`--outside` needs slirp4netns 1.2 or later, from `apt install slirp4netns`: {reason}")]
+    NoSlirp { reason: String },
+    #[error("{0}")]
+    Remote(String),
     #[error("cannot run `{program}`: {cause}")]
     Command { program: String, cause: io::Error },
     #[error(transparent)]
@@ -100,9 +114,7 @@ impl Lab {
         if !privileges.can_make_networks() {
             enter_user_namespace().map_err(explain)?;
         }
-        // Each flow takes a few descriptors.
-        let _ = getrlimit(Resource::RLIMIT_NOFILE)
-            .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
+        allow_many_descriptors();
         // A host that refuses any part of a network is found out now, before results are begun.
         let network = Dumbbell::new(1500).map_err(explain)?;
         let xdp_obstacle = xdp_obstacle(&network, &privileges)?;
@@ -124,12 +136,17 @@ impl Lab {
         !self.privileges.can_make_networks()
     }
 
-    pub(crate) fn privileges(&self) -> &Privileges {
-        &self.privileges
-    }
-
     pub(crate) fn interrupted(&self) -> &AtomicBool {
         &self.interrupted
+    }
+
+    /// Refuses to run a program as root that was asked for under sudo. The lab's user namespace has no other identity.
+    pub(crate) fn check_caller(&self) -> Result<(), LabError> {
+        if self.is_rootless() && Caller::behind_sudo().is_some() {
+            let message = format!("run the command as the user behind sudo; {}", self.privileges.advice());
+            return Err(LabError::NotPermitted(io::Error::new(io::ErrorKind::PermissionDenied, message)));
+        }
+        Ok(())
     }
 
     /// Refuses what no lab can run.
@@ -152,19 +169,10 @@ impl Lab {
         if groups().any(|group| group.traffic() == Traffic::Bulk) {
             self.iperf_version()?;
         }
-        let probe = socket(AddressFamily::Inet, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)
-            .map_err(io::Error::from)?;
-        for name in scenario.flows.iter().filter_map(|group| group.tcp.as_ref()) {
-            // This also loads its module, where that is allowed.
-            if setsockopt(&probe, sockopt::TcpCongestion, &name.into()) == Err(nix::Error::ENOENT) {
-                let names = std::fs::read_to_string("/proc/sys/net/ipv4/tcp_available_congestion_control")?;
-                return Err(LabError::NoCongestionControl {
-                    name: name.clone(),
-                    available: names.trim().replace(' ', ", "),
-                });
-            }
+        if scenario.runs_programs() {
+            self.check_caller()?;
         }
-        Ok(())
+        check_congestion_controls(scenario)
     }
 
     /// Starts a router between the hosts of `network`.
@@ -175,10 +183,15 @@ impl Lab {
         offloads: bool,
         options: Options,
     ) -> Result<Router, LabError> {
-        let mut config = config.clone();
+        let config = self.with_driver(config.clone(), offloads);
+        Ok(network.middle.run(|| Ok(Router::start(&config, options)))??)
+    }
+
+    /// `config` as [`start_router`](Self::start_router) runs it.
+    pub(crate) fn with_driver(&self, mut config: RouterConfig, offloads: bool) -> RouterConfig {
         config.driver = if offloads { Driver::Packet } else { self.driver() };
         config.merge_within = if offloads { merge_window(&config) } else { Some(Span::default()) };
-        Ok(network.middle.run(|| Ok(Router::start(&config, options)))??)
+        config
     }
 
     fn iperf_version(&self) -> Result<String, LabError> {
@@ -186,21 +199,53 @@ impl Lab {
         Ok(self.iperf_version.get_or_init(|| version).clone())
     }
 
-    fn host(&self, setup: &Setup, offloads: bool) -> Host {
-        let xdp_mode = setup.ports.first().and_then(|port| port.xdp);
-        Host {
-            narrows: env!("CARGO_PKG_VERSION").to_owned(),
-            kernel: std::fs::read_to_string("/proc/sys/kernel/osrelease")
-                .ok()
-                .map(|text| text.trim().to_owned()),
-            iperf3: None,
-            driver: Some(if xdp_mode.is_some() { Driver::Xdp } else { Driver::Packet }.to_string()),
-            xdp_mode: xdp_mode.map(|mode| mode.to_string()),
-            zero_copy: setup.ports.iter().all(|port| port.zero_copy),
-            rootless: self.is_rootless(),
-            offloads,
+    pub(crate) fn host(&self, setup: &Setup, offloads: bool) -> Host {
+        Host { rootless: self.is_rootless(), ..host_of(setup, offloads) }
+    }
+}
+
+fn host_of(setup: &Setup, offloads: bool) -> Host {
+    let xdp_mode = setup.ports.iter().find_map(|port| port.xdp);
+    let driver = match xdp_mode {
+        Some(_) => Driver::Xdp.to_string(),
+        None if setup.ports.iter().all(|port| port.vhost_user.is_some()) => "vhost-user".to_owned(),
+        None => Driver::Packet.to_string(),
+    };
+    Host {
+        narrows: env!("CARGO_PKG_VERSION").to_owned(),
+        kernel: kernel_setting("osrelease"),
+        driver: Some(driver),
+        xdp_mode: xdp_mode.map(|mode| mode.to_string()),
+        zero_copy: setup.ports.iter().all(|port| port.zero_copy),
+        offloads,
+        ..Host::default()
+    }
+}
+
+fn kernel_setting(name: &str) -> Option<String> {
+    std::fs::read_to_string(format!("/proc/sys/kernel/{name}")).ok().map(|text| text.trim().to_owned())
+}
+
+/// Each flow takes a few.
+fn allow_many_descriptors() {
+    let _ = getrlimit(Resource::RLIMIT_NOFILE)
+        .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
+}
+
+fn check_congestion_controls(scenario: &Scenario) -> Result<(), LabError> {
+    let probe = socket(AddressFamily::Inet, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)
+        .map_err(io::Error::from)?;
+    for name in scenario.flows.iter().filter_map(|group| group.tcp.as_ref()) {
+        // This also loads its module, where that is allowed.
+        if setsockopt(&probe, sockopt::TcpCongestion, &name.into()) == Err(nix::Error::ENOENT) {
+            let names = std::fs::read_to_string("/proc/sys/net/ipv4/tcp_available_congestion_control")?;
+            return Err(LabError::NoCongestionControl {
+                name: name.clone(),
+                available: names.trim().replace(' ', ", "),
+            });
         }
     }
+    Ok(())
 }
 
 impl Engine for Lab {
@@ -217,18 +262,23 @@ impl Engine for Lab {
         let mut config = topology::router_config(scenario, &flows, seed);
         let offloads = scenario.uses_offloads();
         let claim = CoreClaim::for_router(&mut config)?;
-        let network = network::build(scenario, &config, &claim.cores)?;
+        let network = network::build(scenario, &flows, &config, &claim.cores)?;
         let run = || {
             claim.cores.avoid_workers()?;
-            let trial = Trial::prepare(&network, scenario, &flows)?;
+            let sides = Sides([Some(network.left.clone()), Some(network.right.clone())]);
+            let generators = Generators::prepare(&sides, scenario, &flows, seed)?;
+            let trial = Trial::new(scenario, &flows, [Dumbbell::LEFT_PORT, Dumbbell::RIGHT_PORT]);
             let (sender, samples) = mpsc::sync_channel(SAMPLE_BACKLOG);
             let mut options = Options::default();
             options.samples = Some(sender);
             options.flow_counters = trial.counters.by_port.clone();
             let router = self.start_router(&network, &config, offloads, options)?;
             let host = Host { iperf3, ..self.host(router.setup(), offloads) };
-            let seen =
-                trial.run(router, &Surroundings { samples, interrupted: &self.interrupted, progress })?;
+            let around = Surroundings { samples, interrupted: &self.interrupted, progress };
+            let epoch = router.started_at();
+            let (mut seen, findings) =
+                generators.run(epoch, |hosts| trial.run(router, epoch, hosts, &around))?;
+            trial.add_findings(&mut seen, findings);
             network.abandon_connections()?;
             Ok(Observation { host, ..seen })
         };

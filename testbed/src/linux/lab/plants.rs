@@ -13,8 +13,7 @@ use narrows_router::packet::PRICE_MAGIC;
 use nix::poll::{PollFd, PollFlags, ppoll};
 
 use super::clock::{Clock, PATIENCE};
-use super::network::flow_at_port;
-use crate::linux::net::Dumbbell;
+use super::network::{Sides, flow_at_port};
 use crate::scenario::{Flow, PlantConfig, RunningPlant, Scenario, UDP_HEADERS_BYTES};
 use crate::topology::{addresses, ends};
 
@@ -33,7 +32,7 @@ pub(super) struct Plants {
 }
 
 impl Plants {
-    pub fn prepare(network: &Dumbbell, scenario: &Scenario, flows: &[Flow]) -> io::Result<Self> {
+    pub fn prepare(Sides([left, right]): &Sides, scenario: &Scenario, flows: &[Flow]) -> io::Result<Self> {
         let controller_of = |group| SocketAddrV4::new(addresses(group)[1], scenario.priced_port());
         let open = |host: &crate::linux::net::Namespace, address| {
             let socket = host.run(|| UdpSocket::bind(address))?;
@@ -43,12 +42,13 @@ impl Plants {
         let mut plants = Self { loops: Vec::new(), controllers: Vec::new(), payload_bytes };
         for (position, group) in scenario.flows.iter().enumerate() {
             let Some(config) = group.plant else { continue };
-            plants.controllers.push((open(&network.right, controller_of(position))?, config));
+            if let Some(right) = right {
+                plants.controllers.push((open(right, controller_of(position))?, config));
+            }
+            let Some(left) = left else { continue };
             for (index, flow) in flows.iter().enumerate().filter(|(_, flow)| flow.group == position) {
-                let (socket, plant) = (
-                    open(&network.left, ends(index, flow)[0])?,
-                    RunningPlant::new(config, flow.start.seconds()),
-                );
+                let (socket, plant) =
+                    (open(left, ends(index, flow)[0])?, RunningPlant::new(config, flow.start.seconds()));
                 socket.connect(controller_of(position))?;
                 plants.loops.push(Loop { index, socket, plant: plant.into(), stop_s: flow.stop.seconds() });
             }
@@ -72,7 +72,7 @@ impl Plants {
         let mut awaited: Vec<_> =
             sockets.map(|socket| PollFd::new(socket.as_fd(), PollFlags::POLLIN)).collect();
         let (mut packet, now_s) = (vec![0; self.payload_bytes], || clock.now().as_secs_f64());
-        while clock.is_running() && !self.loops.is_empty() {
+        while clock.is_running() && !awaited.is_empty() {
             let is_ready = |position: usize| awaited[position].any() == Some(true);
             for (position, (socket, config)) in self.controllers.iter().enumerate() {
                 while let Some((_, sensor)) = is_ready(self.loops.len() + position)

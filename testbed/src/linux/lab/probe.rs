@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 use nix::sys::socket::{AddressFamily, SockFlag, SockProtocol, SockType, setsockopt, socket, sockopt};
 
 use super::clock::Clock;
-use crate::linux::net::{Dumbbell, receive_stamped, type_of_service};
+use crate::linux::net::{Namespace, receive_stamped, type_of_service};
 use crate::results::Probe;
 use crate::scenario::Scenario;
 use crate::topology::addresses;
@@ -22,7 +22,7 @@ pub(super) struct Prober {
 }
 
 impl Prober {
-    pub fn prepare(network: &Dumbbell, scenario: &Scenario) -> io::Result<Self> {
+    pub fn prepare(left: Option<&Namespace>, scenario: &Scenario) -> io::Result<Self> {
         let open = |position: usize| {
             let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
             let socket =
@@ -33,10 +33,10 @@ impl Prober {
             setsockopt(&socket, sockopt::Ipv4Tos, &type_of_service(scenario.flows[position].codepoint()))?;
             Ok(socket)
         };
-        let Some(interval) = scenario.probe_interval() else {
+        let Some((left, interval)) = left.zip(scenario.probe_interval()) else {
             return Ok(Self { sockets: Vec::new(), interval: Duration::ZERO });
         };
-        Ok(Self { sockets: network.left.run(|| (0..scenario.flows.len()).map(open).collect())?, interval })
+        Ok(Self { sockets: left.run(|| (0..scenario.flows.len()).map(open).collect())?, interval })
     }
 
     /// Probes until the run is over.
@@ -63,7 +63,9 @@ fn collect_replies(socket: &UdpSocket, probes: &mut [Probe], sent_at: &[SystemTi
     while let Some((_, received_at)) = receive_stamped(socket.as_fd(), &mut reply)? {
         let number = u128::from_be_bytes(reply) as u32 as usize;
         if let Some((probe, &sent_at)) = probes.get_mut(number).zip(sent_at.get(number)) {
-            probe.rtt_ms = received_at.duration_since(sent_at).ok().map(|rtt| rtt.as_nanos() as f64 / 1e6);
+            let rtt_ms = received_at.duration_since(sent_at).ok().map(|rtt| rtt.as_nanos() as f64 / 1e6);
+            // Of duplicates, the first counts.
+            probe.rtt_ms = probe.rtt_ms.or(rtt_ms);
         }
     }
     Ok(())

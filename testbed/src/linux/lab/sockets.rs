@@ -2,15 +2,25 @@
 
 use std::collections::HashMap;
 use std::io;
+use std::net::IpAddr;
 
 use narrows_router::netlink::Netlink;
 use netlink_packet_core::NLM_F_DUMP;
 use netlink_packet_sock_diag::SockDiagMessage;
-use netlink_packet_sock_diag::constants::{AF_INET, AF_INET6, IPPROTO_TCP};
+use netlink_packet_sock_diag::constants::{
+    AF_INET, AF_INET6, IPPROTO_TCP, TCP_CLOSE_WAIT, TCP_CLOSING, TCP_FIN_WAIT1, TCP_LAST_ACK,
+};
 use netlink_packet_sock_diag::inet::nlas::Nla;
 use netlink_packet_sock_diag::inet::{ExtensionFlags, InetRequest, InetResponse, SocketId, StateFlags};
 
 use crate::linux::net::{Namespace, TcpInfo};
+
+/// What waits in one socket.
+pub(crate) struct Backlog {
+    pub peer: IpAddr,
+    pub unacknowledged_bytes: u64,
+    pub unread_bytes: u64,
+}
 
 pub(crate) struct SocketTable(Netlink);
 
@@ -23,6 +33,30 @@ impl SocketTable {
         // A kernel without IPv6 has none there.
         Ok(self.list(AF_INET, StateFlags::LISTEN)?.len()
             + self.list(AF_INET6, StateFlags::LISTEN).map_or(0, |all| all.len()))
+    }
+
+    /// Each connection that has been set up.
+    pub fn backlogs(&mut self) -> io::Result<Vec<Backlog>> {
+        let states = || {
+            StateFlags::all()
+                - StateFlags::LISTEN
+                - StateFlags::SYN_SENT
+                - StateFlags::TIME_WAIT
+                - StateFlags::CLOSE
+        };
+        let mut sockets = self.list(AF_INET, states())?;
+        sockets.extend(self.list(AF_INET6, states()).unwrap_or_default());
+        // A FIN counts as a byte in these queues.
+        let backlog = |InetResponse { header, .. }| {
+            let has_sent_fin = matches!(header.state, TCP_FIN_WAIT1 | TCP_CLOSING | TCP_LAST_ACK);
+            let has_got_fin = matches!(header.state, TCP_CLOSE_WAIT | TCP_CLOSING | TCP_LAST_ACK);
+            Backlog {
+                peer: header.socket_id.destination_address.to_canonical(),
+                unacknowledged_bytes: header.send_queue.saturating_sub(has_sent_fin.into()).into(),
+                unread_bytes: header.recv_queue.saturating_sub(has_got_fin.into()).into(),
+            }
+        };
+        Ok(sockets.into_iter().map(backlog).collect())
     }
 
     /// The connections that have the same port at both ends, as iperf3's data has, by that port.
@@ -67,4 +101,25 @@ fn explain(error: io::Error) -> io::Error {
         }
         _ => error,
     }
+}
+
+/// A TCP listener, or a UDP socket that is bound but not connected.
+pub(crate) struct ServerSocket {
+    pub port: u16,
+    pub inode: u64,
+}
+
+/// From the tables in `/proc`, since not every kernel has `udp_diag`.
+pub(crate) fn server_sockets(namespace: &Namespace) -> io::Result<Vec<ServerSocket>> {
+    let read = |(table, state): (&str, &str)| {
+        let text = std::fs::read_to_string(format!("/proc/thread-self/net/{table}")).unwrap_or_default();
+        let socket = |line: &str| {
+            let fields = Vec::from_iter(line.split_whitespace());
+            let port = u16::from_str_radix(fields.get(1)?.rsplit(':').next()?, 16).ok()?;
+            (*fields.get(3)? == state).then_some(ServerSocket { port, inode: fields.get(9)?.parse().ok()? })
+        };
+        Vec::from_iter(text.lines().filter_map(socket))
+    };
+    let tables = [("tcp", "0A"), ("tcp6", "0A"), ("udp", "07"), ("udp6", "07")];
+    namespace.run(|| Ok(tables.into_iter().flat_map(read).collect()))
 }

@@ -1,5 +1,8 @@
 //! Short TCP transfers, each on a new connection. They are not iperf3's, whose times include its own
 //! handshakes and end when the last byte is written rather than received.
+//!
+//! The receiver tells the sender when each last byte came, by a connection that goes round the bottleneck. So the
+//! two may be on different machines.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{SocketAddrV4, TcpListener, TcpStream};
@@ -11,6 +14,7 @@ use std::time::Duration;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, SockaddrIn, connect, setsockopt, socket};
+use socket2::SockRef;
 
 use super::clock::{Clock, PATIENCE};
 use super::counting::RepairMeter;
@@ -18,14 +22,18 @@ use super::network::Endpoint;
 use crate::linux::net::{MaxPacingRate, Namespace, TcpInfo};
 use crate::results::Transfer;
 use crate::scenario::{Flow, TCP_HEADERS_BYTES};
+use crate::topology::IPERF_PORTS;
 
 /// Linux sends this many segments of a connection before it begins to pace (`tcp_update_skb_after_send`).
 const UNPACED_SEGMENTS: u64 = 10;
+const NEWS_PATIENCE: Duration = Duration::from_secs(5);
 
 pub(super) struct TransferFlow {
-    sender_host: Namespace,
-    listener: TcpListener,
+    sender_host: Option<Namespace>,
+    /// For the data, and for the word that it has arrived.
+    listeners: Option<[TcpListener; 2]>,
     receiver_address: SocketAddrV4,
+    news_address: SocketAddrV4,
     size_bytes: u64,
     segment_bytes: u64,
     pause: Duration,
@@ -35,17 +43,24 @@ pub(super) struct TransferFlow {
 
 impl TransferFlow {
     pub fn prepare(
+        index: usize,
         [sender, receiver]: [Endpoint; 2],
         size_bytes: u64,
         frame_bytes: u64,
         pause: Duration,
         pacing_bytes_per_s: Option<u64>,
     ) -> io::Result<Self> {
-        let listener = receiver.host.run(|| TcpListener::bind(receiver.address))?;
-        listener.set_nonblocking(true)?;
+        // The port that this flow would have if it were iperf3's.
+        let news_address = SocketAddrV4::new(*receiver.address.ip(), IPERF_PORTS.start() + index as u16);
+        let listen = |address| {
+            let listener = TcpListener::bind(address)?;
+            SockRef::from(&listener).set_read_timeout(Some(PATIENCE))?;
+            Ok::<_, io::Error>(listener)
+        };
         Ok(Self {
             sender_host: sender.host,
-            listener,
+            listeners: receiver.open(|address| Ok([listen(address)?, listen(news_address)?]))?,
+            news_address,
             receiver_address: receiver.address,
             size_bytes,
             segment_bytes: frame_bytes - u64::from(TCP_HEADERS_BYTES),
@@ -60,27 +75,60 @@ impl TransferFlow {
         self.repairs.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Takes transfers, and counts their bytes until the flow stops.
+    pub fn receive(&self, flow: &Flow, clock: &Clock, received_bytes: &AtomicU64) -> io::Result<()> {
+        let Some([listener, news_listener]) = &self.listeners else { return Ok(()) };
+        let is_on = || clock.now() < flow.stop.duration();
+        // What is accepted has its listener's timeout.
+        let accept = |listener: &TcpListener| loop {
+            match unless_blocked(listener.accept())? {
+                None if clock.is_running() => {}
+                accepted => return Ok::<_, io::Error>(accepted.map(|(stream, _)| stream)),
+            }
+        };
+        let Some(mut news) = accept(news_listener)? else { return Ok(()) };
+        news.set_nodelay(true)?;
+        let mut buffer = vec![0; 1 << 16];
+        while let Some(mut stream) = accept(listener)? {
+            let mut unreceived = self.size_bytes;
+            while unreceived > 0 {
+                // A sender closes early only when the flow stops.
+                let count = match unless_blocked(stream.read(&mut buffer)) {
+                    Ok(Some(0)) | Err(_) => return Ok(()),
+                    Ok(_) if !clock.is_running() => return Ok(()),
+                    // It stays open, since a reset would be an error to a sender whose clock is a little behind.
+                    Ok(_) if !is_on() => 0,
+                    Ok(count) => count.unwrap_or(0) as u64,
+                };
+                received_bytes.fetch_add(count, Ordering::Relaxed);
+                unreceived = unreceived.saturating_sub(count);
+            }
+            // Likewise.
+            let _ = news.write_all(&(clock.now().as_nanos() as u64).to_be_bytes());
+        }
+        Ok(())
+    }
+
     /// Makes transfers from the flow's start to its stop.
-    pub fn run(
-        &self,
-        index: usize,
-        flow: &Flow,
-        clock: &Clock,
-        received_bytes: &AtomicU64,
-    ) -> io::Result<Vec<Transfer>> {
-        self.sender_host.run(|| {
+    pub fn send(&self, index: usize, flow: &Flow, clock: &Clock) -> io::Result<Vec<Transfer>> {
+        let Some(host) = &self.sender_host else { return Ok(Vec::new()) };
+        host.run(|| {
+            let news = TcpStream::connect_timeout(&self.news_address.into(), NEWS_PATIENCE)?;
+            news.set_nonblocking(true)?;
             let (mut transfers, mut next) = (Vec::new(), flow.start.duration());
             while next < flow.stop.duration() && clock.wait_until(next) {
                 let began = clock.now();
-                let finished = self.transfer(flow, clock, received_bytes)?;
-                let completion_ms = (clock.now() - began).as_secs_f64() * 1e3;
+                let arrived = self.transfer(flow, clock, &news)?;
+                let ended = arrived.unwrap_or_else(|| clock.now());
+                let (finished, completion_ms) =
+                    (arrived.is_some(), ended.saturating_sub(began).as_secs_f64() * 1e3);
                 transfers.push(Transfer {
                     time_s: began.as_secs_f64(),
                     flow: index,
                     finished,
                     completion_ms,
                 });
-                next = clock.now() + self.pause;
+                next = clock.now().max(ended + self.pause);
             }
             Ok(transfers)
         })
@@ -113,22 +161,16 @@ impl TransferFlow {
         }
     }
 
-    /// Drives both ends of one transfer. False if the flow's time ran out first.
-    fn transfer(&self, flow: &Flow, clock: &Clock, received_bytes: &AtomicU64) -> io::Result<bool> {
+    /// Sends one transfer, and waits to hear when it arrived. `None` if the flow's time ran out first.
+    fn transfer(&self, flow: &Flow, clock: &Clock, mut news: &TcpStream) -> io::Result<Option<Duration>> {
         let mut sender = self.connect()?;
         self.repairs().begin_socket();
         let mut counted_at = clock.now();
-        let mut receiver = None;
-        let mut buffer = vec![0; 1 << 16];
+        let buffer = vec![0; 1 << 16];
         let mut connected_at = None;
         let mut sent_bytes = 0;
-        let mut unreceived = self.size_bytes;
         while clock.is_running() && clock.now() < flow.stop.duration() {
-            if let Some((accepted, _)) = unless_blocked(self.listener.accept())? {
-                accepted.set_nonblocking(true)?;
-                receiver = Some(accepted);
-            }
-            let mut awaited = vec![PollFd::new(self.listener.as_fd(), PollFlags::POLLIN)];
+            let mut awaited = Vec::new();
             let mut timeout = PATIENCE;
             // An empty write succeeds once the handshake is over.
             if connected_at.is_none() && unless_blocked(sender.write(&[]))?.is_some() {
@@ -145,29 +187,31 @@ impl TransferFlow {
             } else if bytes > 0 {
                 timeout = timeout.min(wait);
             }
-            if let Some(receiver) = &mut receiver {
-                let count = unless_blocked(receiver.read(&mut buffer))?.unwrap_or(0) as u64;
-                received_bytes.fetch_add(count, Ordering::Relaxed);
-                unreceived = unreceived.saturating_sub(count);
-                awaited.push(PollFd::new(TcpStream::as_fd(receiver), PollFlags::POLLIN));
-            }
-            if unreceived == 0 || clock.now() >= counted_at + PATIENCE {
+            // The receiver closes that connection when the run is over.
+            let mut arrival_ns = [0; size_of::<u64>()];
+            let waiting_bytes = unless_blocked(news.peek(&mut arrival_ns))?;
+            let has_arrived = waiting_bytes == Some(arrival_ns.len());
+            if has_arrived || clock.now() >= counted_at + PATIENCE {
                 self.repairs().update(&TcpInfo::of(&sender)?);
                 counted_at = clock.now();
             }
-            if unreceived == 0 {
-                return Ok(true);
+            if has_arrived {
+                news.read_exact(&mut arrival_ns)?;
+                return Ok(Some(Duration::from_nanos(u64::from_be_bytes(arrival_ns))));
+            }
+            if waiting_bytes.is_none() {
+                awaited.push(PollFd::new(news.as_fd(), PollFlags::POLLIN));
             }
             // A signal only ends the wait early.
             let _ = ppoll(&mut awaited, Some(timeout.into()), None);
         }
-        Ok(false)
+        Ok(None)
     }
 }
 
 fn unless_blocked<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
     match outcome {
-        Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(None),
+        Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => Ok(None),
         outcome => outcome.map(Some),
     }
 }

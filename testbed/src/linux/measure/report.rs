@@ -1,5 +1,5 @@
 //! What `narrows bench --json` prints.
-#![allow(missing_docs, reason = "each field's name has its unit, and docs/bench.md its method")]
+#![allow(missing_docs, reason = "each field's name has its unit, and docs/guides/bench.md its method")]
 
 use narrows_formats::statistics::percentile;
 use serde::Serialize;

@@ -33,18 +33,28 @@ impl Dumbbell {
     /// The right host's address.
     pub const RIGHT_ADDRESS: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 2);
 
+    pub(crate) const ADDRESSES: [Ipv4Addr; 2] = [Self::LEFT_ADDRESS, Self::RIGHT_ADDRESS];
+
     /// Builds the network, with IPv6 off and every offload as the kernel sets it.
     pub fn new(mtu: u32) -> io::Result<Self> {
-        Self::between([Namespace::new()?, Namespace::new()?], mtu)
+        Self::between(
+            [Namespace::new()?, Namespace::new()?],
+            [Self::LEFT_PORT, Self::RIGHT_PORT],
+            Self::ADDRESSES,
+            mtu,
+        )
     }
 
-    fn between([left, right]: [Namespace; 2], mtu: u32) -> io::Result<Self> {
+    fn between(
+        [left, right]: [Namespace; 2],
+        port_names: [&str; 2],
+        addresses: [Ipv4Addr; 2],
+        mtu: u32,
+    ) -> io::Result<Self> {
         let middle = Namespace::new()?;
         middle.silence()?;
         let mut ports = Links::of(&middle)?;
-        for (host, port, address) in
-            [(&left, Self::LEFT_PORT, Self::LEFT_ADDRESS), (&right, Self::RIGHT_PORT, Self::RIGHT_ADDRESS)]
-        {
+        for ((host, port), address) in [&left, &right].into_iter().zip(port_names).zip(addresses) {
             host.silence()?;
             ports.add_veth(port, Self::HOST_INTERFACE, host)?;
             ports.bring_up(port, mtu)?;
@@ -56,34 +66,49 @@ impl Dumbbell {
         Ok(Self { left, middle, right })
     }
 
-    /// What makes full frames of the size that the right port expects.
+    /// What makes full frames of the size that the second port expects.
     pub(crate) fn mtu_for(config: &RouterConfig) -> u32 {
-        let right = config.ports.0.iter().find(|(name, _)| name == Self::RIGHT_PORT);
+        let right = config.ports.0.get(1);
         right.map_or(0, |(_, link)| link.packet_bytes()).saturating_sub(ETHERNET_HEADER_BYTES) as u32
     }
 
     /// A network for this router, whose hosts add no limits of their own, and merge segments only with `offloads`.
-    pub(crate) fn for_experiments(config: &RouterConfig, cores: &Cores, offloads: bool) -> io::Result<Self> {
-        let links = || config.ports.0.iter().map(|(_, link)| link);
+    /// The router's first two ports lead to the hosts, which get `addresses`.
+    pub(crate) fn for_experiments(
+        config: &RouterConfig,
+        addresses: [Ipv4Addr; 2],
+        cores: &Cores,
+        offloads: bool,
+    ) -> io::Result<Self> {
         let hosts = [Namespace::new()?, Namespace::new()?];
         for host in hosts.iter().filter(|_| offloads) {
             // A host would otherwise receive inside the router's call to send. Before Linux 6.3 it still does.
             let _ = host.set_sysctl("core/rps_default_mask", &core_mask(cores.others()));
         }
-        let network = Self::between(hosts, Self::mtu_for(config))?;
-        let rtt_s: f64 = links().map(|link| link.longest_delay().seconds()).sum();
-        let path_bytes: f64 = links().map(|link| held_bytes(link, rtt_s)).sum();
-        // The kernel charges far more than a packet's bytes, and a sender overshoots in slow start.
-        let most_bytes = (8.0 * path_bytes).clamp(32e6, 1e9) as u64;
+        let port_names = [0, 1].map(|port| config.ports.0[port].0.as_str());
+        let network = Self::between(hosts, port_names, addresses, Self::mtu_for(config))?;
         for host in [&network.left, &network.right] {
             let prepare = if offloads { Links::stop_arp } else { Links::make_plain };
             prepare(&mut Links::of(host)?, Self::HOST_INTERFACE)?;
-            host.set_sysctl("ipv4/tcp_wmem", &format!("4096 131072 {most_bytes}"))?;
-            host.set_sysctl("ipv4/tcp_rmem", &format!("4096 {most_bytes} {most_bytes}"))?;
-            // Otherwise a flow whose SYN the AQM drops goes on without ECN.
-            host.set_sysctl("ipv4/tcp_ecn_fallback", "0")?;
+            Self::lift_limits(host, Self::socket_buffer_bytes(config))?;
         }
         Ok(network)
+    }
+
+    /// Enough for one flow to fill this router's links.
+    pub(crate) fn socket_buffer_bytes(config: &RouterConfig) -> u64 {
+        let links = || config.ports.0.iter().map(|(_, link)| link);
+        let rtt_s: f64 = links().map(|link| link.longest_delay().seconds()).sum();
+        let path_bytes: f64 = links().map(|link| held_bytes(link, rtt_s)).sum();
+        // The kernel charges far more than a packet's bytes, and a sender overshoots in slow start.
+        (8.0 * path_bytes).clamp(32e6, 1e9) as u64
+    }
+
+    pub(crate) fn lift_limits(host: &Namespace, buffer_bytes: u64) -> io::Result<()> {
+        host.set_sysctl("ipv4/tcp_wmem", &format!("4096 131072 {buffer_bytes}"))?;
+        host.set_sysctl("ipv4/tcp_rmem", &format!("4096 {buffer_bytes} {buffer_bytes}"))?;
+        // Otherwise a flow whose SYN the AQM drops goes on without ECN.
+        host.set_sysctl("ipv4/tcp_ecn_fallback", "0")
     }
 
     /// For when the router has stopped. Closed connections would keep their unsent data for minutes, and at gigabits

@@ -5,15 +5,16 @@ use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd};
 
 use narrows_router::netlink::Netlink;
+use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use netlink_packet_route::link::{
     InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags, LinkInfo, LinkMessage,
 };
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 
 use super::Namespace;
+use super::routes::family_of;
 
-pub(super) const PLAIN_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
+pub(crate) const PLAIN_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
 
 /// The interfaces of one namespace.
 #[derive(Debug)]
@@ -36,6 +37,38 @@ impl Links {
         self.create(RouteNetlinkMessage::NewLink(near_end))
     }
 
+    /// Gives `namespace` an interface of its own on the wire of `lower`, which stays as it is.
+    pub(crate) fn add_macvlan(
+        &mut self,
+        lower: &str,
+        name: &str,
+        mac: [u8; 6],
+        namespace: &Namespace,
+    ) -> io::Result<()> {
+        let mut link = named(name);
+        link.attributes.extend([
+            LinkAttribute::Link(self.get(lower)?.header.index),
+            LinkAttribute::Address(mac.into()),
+            LinkAttribute::NetNsFd(namespace.as_fd().as_raw_fd()),
+            LinkAttribute::LinkInfo(vec![LinkInfo::Kind(InfoKind::MacVlan)]),
+        ]);
+        self.create(RouteNetlinkMessage::NewLink(link))
+    }
+
+    pub(crate) fn delete(&mut self, name: &str) -> io::Result<()> {
+        self.0.request(RouteNetlinkMessage::DelLink(named(name)), 0).map(drop)
+    }
+
+    /// An interface's MTU, if it is up.
+    pub(crate) fn mtu_if_up(&mut self, name: &str) -> io::Result<Option<u32>> {
+        let link = self.get(name)?;
+        let mtu = link
+            .attributes
+            .iter()
+            .find_map(|attribute| if let LinkAttribute::Mtu(mtu) = attribute { Some(*mtu) } else { None });
+        Ok(mtu.filter(|_| link.header.flags.contains(LinkFlags::Up)))
+    }
+
     /// Sets an interface's MTU and brings it up.
     pub fn bring_up(&mut self, name: &str, mtu: u32) -> io::Result<()> {
         let mut link = named(name);
@@ -49,12 +82,16 @@ impl Links {
     /// addresses frames to itself, so all such interfaces share one address.
     pub fn make_plain(&mut self, name: &str) -> io::Result<()> {
         self.stop_arp(name)?;
+        self.stop_merging(name)
+    }
+
+    pub(crate) fn stop_merging(&mut self, name: &str) -> io::Result<()> {
         let mut link = named(name);
         link.attributes.push(LinkAttribute::GsoMaxSegs(1));
         self.0.request(RouteNetlinkMessage::SetLink(link), 0).map(drop)
     }
 
-    /// Likewise, but leaves its offloads on.
+    /// Like [`make_plain`](Self::make_plain), but leaves its offloads on.
     pub(crate) fn stop_arp(&mut self, name: &str) -> io::Result<()> {
         let mut link = named(name);
         link.header.flags = LinkFlags::Noarp;
@@ -66,7 +103,7 @@ impl Links {
     /// Gives an interface an address that is usable at once.
     pub fn add_address(&mut self, name: &str, address: IpAddr, prefix_bits: u8) -> io::Result<()> {
         let mut message = AddressMessage::default();
-        message.header.family = if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
+        message.header.family = family_of(address);
         message.header.prefix_len = prefix_bits;
         message.header.flags = AddressHeaderFlags::Nodad;
         message.header.index = self.get(name)?.header.index;

@@ -2,27 +2,36 @@
 
 mod dumbbell;
 mod links;
-#[allow(unsafe_code)]
 mod namespace;
 #[allow(unsafe_code)]
 mod options;
 mod privileges;
+#[allow(unsafe_code)]
+mod process;
+mod pump;
 mod raw_socket;
 mod routes;
+mod session;
 #[allow(unsafe_code)]
 mod tcp_info;
+mod tenancy;
 
 use narrows_aqm::Ecn;
 
 pub use dumbbell::Dumbbell;
 pub(crate) use dumbbell::core_mask;
 pub use links::Links;
-pub use namespace::{Namespace, Process};
-pub(crate) use options::MaxPacingRate;
+pub(crate) use links::PLAIN_MAC;
+pub use namespace::Namespace;
+pub(crate) use options::{MaxPacingRate, unacknowledged_bytes};
 pub(crate) use privileges::{Privileges, enter_user_namespace};
+pub use process::Process;
+pub(crate) use process::{command_as, lead_session, replace_file};
+pub(crate) use pump::{LOOK_INTERVAL, pump};
 pub use raw_socket::RawSocket;
 pub(crate) use raw_socket::receive_stamped;
 pub(crate) use routes::TcpSettings;
+pub(crate) use session::Session;
 pub(crate) use tcp_info::TcpInfo;
 
 /// The type of service with this ECN field (RFC 3168).

@@ -4,20 +4,18 @@
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io;
-use std::ops::{Deref, DerefMut};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
-use std::process::{Child, Command, Stdio};
+use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::thread;
 
 use nix::sched::{CloneFlags, setns, unshare};
-use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::{Signal, kill};
-use nix::unistd::{Pid, getpid, getppid, setgid, setgroups, setuid};
+use nix::unistd::getpid;
 
-use crate::caller::Caller;
+use super::command_as;
 
 /// A network namespace.
 #[derive(Clone, Debug)]
@@ -55,13 +53,9 @@ impl Namespace {
     pub(crate) fn kill_processes(&self) -> io::Result<()> {
         let identity = |namespace: fs::Metadata| (namespace.dev(), namespace.ino());
         let own = identity(self.0.metadata()?);
-        for entry in fs::read_dir("/proc")?.flatten() {
-            let Some(pid) = entry.file_name().to_str().and_then(|name| name.parse().ok()).map(Pid::from_raw)
-            else {
-                continue;
-            };
+        for pid in super::session::all_processes() {
             if pid != getpid()
-                && fs::metadata(entry.path().join("ns/net")).is_ok_and(|found| identity(found) == own)
+                && fs::metadata(format!("/proc/{pid}/ns/net")).is_ok_and(|found| identity(found) == own)
             {
                 // It may have just ended.
                 let _ = kill(pid, Signal::SIGKILL);
@@ -81,37 +75,8 @@ impl Namespace {
     /// A command that runs inside, with no input. The kernel kills it when the *thread* that spawned
     /// it ends, and Ctrl-C does not reach it.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
-        let mut command = self.command_for(program, None);
+        let mut command = command_as(Command::new(program), Some(self), None);
         command.stdin(Stdio::null()).process_group(0);
-        command
-    }
-
-    /// Likewise, but sharing this process's terminal, and as the user `caller` if there is one.
-    pub(crate) fn command_for(&self, program: impl AsRef<OsStr>, caller: Option<&Caller>) -> Command {
-        let (namespace, parent) = (self.clone(), getpid());
-        let mut command = Command::new(program);
-        let account = caller.and_then(Caller::account);
-        if let Some(account) = &account {
-            command
-                .env("HOME", &account.home)
-                .env("USER", &account.name)
-                .env("LOGNAME", &account.name)
-                .env("SHELL", &account.shell);
-        }
-        let identity =
-            caller.map(|caller| (caller.clone(), account.map_or_else(Vec::new, |account| account.groups)));
-        let enter = move || {
-            setns(&namespace, CloneFlags::CLONE_NEWNET)?;
-            if let Some((caller, groups)) = &identity {
-                setgroups(groups).and_then(|()| setgid(caller.gid)).and_then(|()| setuid(caller.uid))?;
-            }
-            // Last, because a change of user clears it.
-            set_pdeathsig(Signal::SIGKILL)?;
-            // The parent may have died just before that was set.
-            if getppid() == parent { Ok(()) } else { Err(nix::Error::ESRCH.into()) }
-        };
-        // SAFETY: `enter` only makes system calls. It neither allocates nor locks, as a forked child must not.
-        unsafe { command.pre_exec(enter) };
         command
     }
 }
@@ -147,44 +112,4 @@ fn on_own_thread<T: Send>(work: impl FnOnce() -> io::Result<T> + Send) -> io::Re
             .join()
             .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     })
-}
-
-/// A child process that is killed when dropped.
-#[derive(Debug)]
-pub struct Process(Child);
-
-impl Process {
-    /// Starts `command`.
-    pub fn spawn(command: &mut Command) -> io::Result<Self> {
-        command.spawn().map(Self)
-    }
-
-    /// Sends a signal, unless the process has already ended.
-    pub fn signal(&mut self, signal: Signal) -> io::Result<()> {
-        if self.0.try_wait()?.is_none() {
-            kill(Pid::from_raw(self.0.id() as i32), signal)?;
-        }
-        Ok(())
-    }
-}
-
-impl Deref for Process {
-    type Target = Child;
-
-    fn deref(&self) -> &Child {
-        &self.0
-    }
-}
-
-impl DerefMut for Process {
-    fn deref_mut(&mut self) -> &mut Child {
-        &mut self.0
-    }
-}
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::{fs, io};
 
 use nix::sched::{CloneFlags, unshare};
-use nix::unistd::{Gid, User, getegid, geteuid, getgrouplist};
+use nix::unistd::{Gid, User, getegid, geteuid, getgrouplist, setfsgid, setfsuid};
 
 use crate::caller::Caller;
 
@@ -130,6 +130,15 @@ pub(crate) struct Account {
 }
 
 impl Caller {
+    /// Does `work` with the caller's rights to files, on this thread alone.
+    pub fn with_own_files<T>(&self, work: impl FnOnce() -> T) -> T {
+        let (gid, uid) = (setfsgid(self.gid), setfsuid(self.uid));
+        let outcome = work();
+        setfsuid(uid);
+        setfsgid(gid);
+        outcome
+    }
+
     pub fn account(&self) -> Option<Account> {
         let user = User::from_uid(self.uid).ok()??;
         let groups = getgrouplist(&CString::new(user.name.clone()).ok()?, self.gid).ok()?;

@@ -41,6 +41,13 @@ impl RawSocket {
         Ok(collector)
     }
 
+    /// A socket that sees every frame but its own, and needs no privilege beyond its namespace.
+    pub(crate) fn tap(namespace: &Namespace, interface: &str) -> io::Result<Socket> {
+        let socket = Socket::from(Self::open(namespace, interface, libc::ETH_P_ALL as u16)?.0);
+        socket.set_recv_buffer_size(RECEIVE_BUFFER_BYTES)?;
+        Ok(socket)
+    }
+
     fn stamped(self) -> io::Result<Self> {
         setsockopt(&self.0, sockopt::RcvBufForce, &RECEIVE_BUFFER_BYTES)?;
         setsockopt(&self.0, sockopt::ReceiveTimestampns, &true)?;

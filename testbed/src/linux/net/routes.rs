@@ -1,7 +1,7 @@
-//! IPv4 routes and routing rules.
+//! Routes and routing rules.
 
 use std::io;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::ops::RangeInclusive;
 
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
@@ -19,6 +19,7 @@ use super::Links;
 use super::links::PLAIN_MAC;
 
 const SIDE_TABLE: u8 = 100;
+const CLAIMED_TABLE: u8 = 101;
 const FEATURE_ECN: u32 = 1;
 
 /// How TCP behaves on a route. Set there, it holds from the first SYN and needs no privilege.
@@ -88,23 +89,55 @@ impl Links {
     /// Makes `address` reachable by `interface`, at the MAC that all plain interfaces have.
     pub(crate) fn add_plain_neighbour(&mut self, interface: &str, address: Ipv4Addr) -> io::Result<()> {
         let mut route = self.route_by(interface, RouteHeader::RT_TABLE_MAIN)?;
+        route.header.destination_prefix_length = 32;
+        // The metric lets every interface have such a route.
+        route.attributes.extend([
+            RouteAttribute::Destination(RouteAddress::Inet(address)),
+            RouteAttribute::Priority(self.get(interface)?.header.index),
+        ]);
+        self.create(RouteNetlinkMessage::NewRoute(route))?;
+        self.add_neighbour(interface, address, PLAIN_MAC)
+    }
+
+    /// One that is never asked for.
+    pub(crate) fn add_neighbour(
+        &mut self,
+        interface: &str,
+        address: Ipv4Addr,
+        mac: [u8; 6],
+    ) -> io::Result<()> {
         let mut neighbour = NeighbourMessage::default();
         let header = &mut neighbour.header;
         header.family = AddressFamily::Inet;
         header.ifindex = self.get(interface)?.header.index;
         header.state = NeighbourState::Permanent;
-        route.header.destination_prefix_length = 32;
-        // The metric lets every interface have such a route.
-        route.attributes.extend([
-            RouteAttribute::Destination(RouteAddress::Inet(address)),
-            RouteAttribute::Priority(header.ifindex),
-        ]);
         neighbour.attributes = vec![
             NeighbourAttribute::Destination(NeighbourAddress::Inet(address)),
-            NeighbourAttribute::LinkLayerAddress(PLAIN_MAC.into()),
+            NeighbourAttribute::LinkLayerAddress(mac.into()),
         ];
-        self.create(RouteNetlinkMessage::NewRoute(route))?;
         self.create(RouteNetlinkMessage::NewNeighbour(neighbour))
+    }
+
+    /// Keeps what goes to `address` from being [diverted](Self::divert_tcp), which must have been done before.
+    pub(crate) fn never_divert(&mut self, address: Ipv4Addr) -> io::Result<()> {
+        let mut rule = RuleMessage::default();
+        rule.header.family = AddressFamily::Inet;
+        rule.header.table = RouteHeader::RT_TABLE_MAIN;
+        rule.header.action = RuleAction::ToTable;
+        rule.header.dst_len = 32;
+        rule.attributes.push(RuleAttribute::Destination(address.into()));
+        self.create(RouteNetlinkMessage::NewRule(rule))
+    }
+
+    /// Whether packets for `address` leave by `interface`.
+    pub(crate) fn leads_to(&mut self, interface: &str, address: IpAddr) -> io::Result<bool> {
+        let mut query = RouteMessage::default();
+        query.header.address_family = family_of(address);
+        query.header.destination_prefix_length = if address.is_ipv4() { 32 } else { 128 };
+        query.attributes.push(RouteAttribute::Destination(address.into()));
+        let by_interface = RouteAttribute::Oif(self.get(interface)?.header.index);
+        let replies = self.0.request(RouteNetlinkMessage::GetRoute(query), 0)?;
+        Ok(replies.iter().any(|reply| matches!(reply, RouteNetlinkMessage::NewRoute(route) if route.attributes.contains(&by_interface))))
     }
 
     /// Routes to one address.
@@ -125,6 +158,40 @@ impl Links {
         self.create(RouteNetlinkMessage::NewRoute(route))
     }
 
+    /// Sends everything else of the same version of IP as `like` by a plain interface.
+    pub(crate) fn add_default_route(&mut self, interface: &str, like: IpAddr) -> io::Result<()> {
+        let mut route = self.route_by(interface, RouteHeader::RT_TABLE_MAIN)?;
+        route.header.address_family = family_of(like);
+        self.create(RouteNetlinkMessage::NewRoute(route))
+    }
+
+    /// Comes once before [`claim_tcp`](Self::claim_tcp), for the version of IP that `like` has.
+    pub(crate) fn prepare_claims(&mut self, like: IpAddr) -> io::Result<()> {
+        let mut route = self.route_by("lo", CLAIMED_TABLE)?;
+        route.header.address_family = family_of(like);
+        route.header.scope = RouteScope::Host;
+        route.header.kind = RouteType::Local;
+        self.create(RouteNetlinkMessage::NewRoute(route))
+    }
+
+    /// Delivers TCP from one host to `server` here, instead of forwarding it.
+    pub(crate) fn claim_tcp(&mut self, from: IpAddr, server: SocketAddr) -> io::Result<()> {
+        let address_bits = if from.is_ipv4() { 32 } else { 128 };
+        let mut rule = RuleMessage::default();
+        rule.header.family = family_of(from);
+        rule.header.table = CLAIMED_TABLE;
+        rule.header.action = RuleAction::ToTable;
+        rule.header.src_len = address_bits;
+        rule.header.dst_len = address_bits;
+        rule.attributes = vec![
+            RuleAttribute::Source(from),
+            RuleAttribute::Destination(server.ip()),
+            RuleAttribute::IpProtocol(IpProtocol::Tcp),
+            RuleAttribute::DestinationPortRange(RulePortRange { start: server.port(), end: server.port() }),
+        ];
+        self.create(RouteNetlinkMessage::NewRule(rule))
+    }
+
     fn route_by(&mut self, interface: &str, table: u8) -> io::Result<RouteMessage> {
         let mut route = RouteMessage::default();
         let header = &mut route.header;
@@ -140,4 +207,8 @@ impl Links {
     pub(super) fn create(&mut self, message: RouteNetlinkMessage) -> io::Result<()> {
         self.0.request(message, NLM_F_CREATE | NLM_F_EXCL).map(drop)
     }
+}
+
+pub(super) fn family_of(address: IpAddr) -> AddressFamily {
+    if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 }
 }

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use narrows_aqm::units::{Size, Span};
-use narrows_router::telemetry::control::{ControlSocket, Reply, Request, Settings};
+use narrows_router::telemetry::control::{ConfigFile, ControlSocket, Reply, Request, Settings};
 use narrows_router::telemetry::scrape;
 use narrows_router::yaml::Document;
 use narrows_router::{Options, Router, RouterConfig, Setup, Stopped};
@@ -99,7 +99,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let document = Document::read(&arguments.config)?;
     let config = RouterConfig::from_document(&document)?;
     let outputs = Outputs::check(arguments)?;
-    let unstable = crate::stability::of_router(&config);
+    let warnings = [document.doubts(), crate::surprises::of_router(&config)].concat();
     let stdout_is_taken = outputs.on_stdout() > 0;
     let snaplen = arguments.snaplen.map_or(WHOLE_FRAME_BYTES, Size::bytes);
     if snaplen < 14 {
@@ -134,12 +134,12 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
         writers.start(file, |file| capture.write(file));
     }
     let settings = Settings::new(
-        arguments.config.clone(),
+        Box::new(ConfigFile(arguments.config.clone())),
         router.remote(),
         document,
         config,
         |news| note(news),
-        crate::stability::of_router,
+        crate::surprises::of_router,
     );
     let settings = Arc::new(settings);
     control.iter().try_for_each(|socket| socket.serve(Arc::clone(&settings)))?;
@@ -147,7 +147,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
         note(format_args!("metrics at http://{}/metrics", listener.local_addr()?));
         scrape::serve_metrics(listener, router.remote());
     }
-    crate::stability::warn(&unstable);
+    crate::stability::warn(&warnings);
     announce(router.setup());
 
     let duration = arguments.duration.map_or(Duration::MAX, Span::duration);
