@@ -17,7 +17,7 @@ fn plots_zoom_together_show_values_and_keep_names_as_text() -> Result<()> {
     let scenario = json!({
         "title": HOSTILE, "duration": "10s", "link": { "rate": "5mbit", "aqm": "red" },
         "flows": [{ "name": HOSTILE, "tcp": "cubic", "count": 2 }, { "name": "steady", "udp": "1mbit" }],
-        "vary": { "flows.0.count": [2] },
+        "vary": { "flows.0.count": [2, 1, 3, 4, 5, 6, 7] },
     });
     fs::write(shop.path("s.yaml"), scenario.to_string())?;
     outputs(shop.narrows().args(["sim", "s.yaml", "--out", "out"]))?;
@@ -30,7 +30,7 @@ fn plots_zoom_together_show_values_and_keep_names_as_text() -> Result<()> {
          const at = (element, x) => { const box = element.getBoundingClientRect(); return [box.x + x * box.width, box.y + box.height / 2]; };
          document.querySelector('[aria-label^=\"Goodput of each\"]').scrollIntoView({ block: 'center' })",
     )?;
-    browser.wait_until("plots().length == 5 && plots().every((plot) => plot.querySelector('.nsewdrag'))")?;
+    browser.wait_until("plots().length >= 5 && plots().every((plot) => plot.querySelector('.nsewdrag'))")?;
     let mut place = |element: &str, share: f64| -> Result<[f64; 2]> {
         Ok(serde_json::from_value(
             browser.evaluate(&format!("at(plot('Goodput').querySelector('{element}'), {share})"))?,
@@ -60,6 +60,17 @@ fn plots_zoom_together_show_values_and_keep_names_as_text() -> Result<()> {
     }
     browser.wait_until("plot('Goodput').data[0].visible == 'legendonly'")?;
 
+    // The seventh case starts folded, and joins the zoom when it is opened.
+    browser.evaluate(
+        "const folded = document.querySelector('details:not([open]):has(noscript)');
+         folded.open = true;
+         folded.scrollIntoView()",
+    )?;
+    browser.wait_until(
+        "folded.querySelector('.js-plotly-plot')?.layout.xaxis.range.map(Math.round).join() == '2,6'",
+    )?;
+    assert_eq!(browser.evaluate("folded.querySelectorAll('.over-time > svg').length")?, 5);
+
     // One name and one colour, in each plot that has the group.
     let legends = "['Goodput', 'Congestion', 'Latency'].map(plot).map((plot) => [plot.querySelector('.legendtext').textContent, plot.data[0].line.color])";
     assert_eq!(browser.evaluate(legends)?, json!(vec![[HOSTILE, "#0072B2"]; 3]));
@@ -77,7 +88,8 @@ fn plots_zoom_together_show_values_and_keep_names_as_text() -> Result<()> {
     let mut phone = Browser::start(360)?;
     phone.call("Emulation.setScriptExecutionDisabled", json!({ "value": true }))?;
     phone.open(&page)?;
+    phone.evaluate("for (const details of document.querySelectorAll('details')) details.open = true")?;
     let widths = "[document.documentElement.scrollWidth <= 360, [...document.querySelectorAll('.over-time > svg')].filter((svg) => svg.clientWidth > 300).length]";
-    assert_eq!(phone.evaluate(widths)?, json!([true, 5]));
+    assert_eq!(phone.evaluate(widths)?, json!([true, 7 * 5]));
     Ok(())
 }

@@ -53,7 +53,14 @@
     }
   }
 
+  function startPlotly() {
+    const script = document.createElement("script");
+    script.text = document.getElementById("plotly").text;
+    document.body.append(script);
+  }
+
   async function draw(figure) {
+    if (!window.Plotly) startPlotly();
     const chart = JSON.parse(figure.querySelector("script").textContent);
     const element = figure.appendChild(document.createElement("div"));
     figure.classList.add("live");
@@ -69,6 +76,18 @@
       draw(target);
     }
   });
-  document.querySelectorAll("figure.over-time").forEach((figure) => watcher.observe(figure));
+  const watch = (part) => part.querySelectorAll("figure.over-time").forEach((figure) => watcher.observe(figure));
+  watch(document);
+
+  for (const deferred of document.querySelectorAll("details > noscript")) {
+    const details = deferred.parentElement;
+    const unfold = () => {
+      deferred.outerHTML = deferred.textContent;
+      watch(details);
+    };
+    // It may have been unfolded while the page was loading.
+    if (details.open) unfold();
+    else details.addEventListener("toggle", unfold, { once: true });
+  }
   document.querySelectorAll(".with-scripts").forEach((note) => note.removeAttribute("hidden"));
 })();

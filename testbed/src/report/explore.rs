@@ -4,13 +4,19 @@ use serde_json::{Value, json};
 
 use super::chart::{Chart, Curve, Point};
 
+/// plotly.js takes a second or more to start, so it is only text until a plot comes into view.
 pub(super) const SCRIPTS: &str = concat!(
-    "<script>",
+    "<script id=\"plotly\" type=\"text/plain\">",
     include_str!(concat!(env!("OUT_DIR"), "/plotly.js")),
     "</script>\n<script>\n",
     include_str!("explore.js"),
     "</script>\n"
 );
+
+/// Markup that a browser with scripts skips, until its `details` is unfolded. Without scripts it is as it was.
+pub(super) fn deferred(markup: &str) -> String {
+    format!("<noscript>{markup}</noscript>")
+}
 
 /// An element that holds a chart's data. No text in it can end the element.
 pub(super) fn data_element(chart: &Chart, end_s: f64) -> String {

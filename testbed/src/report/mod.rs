@@ -236,10 +236,10 @@ impl Report {
             html::program_table,
         ];
         let tables = String::from_iter(tables.map(|table| table(run)));
-        let state = if position < OPEN_CASES { " open" } else { "" };
+        let plots = format!("<div class=\"plots\">\n{figures}</div>");
+        let (state, plots) =
+            if position < OPEN_CASES { (" open", plots) } else { ("", explore::deferred(&plots)) };
         let label = html::escape(&entry.label);
-        format!(
-            "<details{state}><summary>{label}</summary>\n{note}{tables}<div class=\"plots\">\n{figures}</div>\n</details>\n"
-        )
+        format!("<details{state}><summary>{label}</summary>\n{note}{tables}{plots}\n</details>\n")
     }
 }
