@@ -81,7 +81,8 @@ vary: { flows.0.env.NOTE: ['$(touch injected); "x'] }
 fn a_failure_makes_the_run_invalid() -> Result<()> {
     let shop = Workshop::new()?;
     let scenario = "{ duration: 1s, link: { rate: 10mbit }, flows: [{ name: a, command: 'exit 1', server: 'echo no luck >&2; exit 3' }, \
-        { name: b, rtt: 2ms, command: 'trap \"\" TERM; socat -u TCP:$NARROWS_FAR_HOST:7 /dev/null; sleep 9', server: 'socat -u /dev/zero TCP-LISTEN:7' }] }";
+        { name: b, rtt: 2ms, command: 'trap \"\" TERM; socat -u TCP:$NARROWS_FAR_HOST:7 /dev/null; sleep 9', server: 'socat -u /dev/zero TCP-LISTEN:7' }, \
+        { name: c, command: 'sleep 9', server: 'socat TCP-LISTEN:8,bind=127.0.0.1 -' }] }";
     fs::write(shop.path("s.yaml"), scenario)?;
     let [_, messages] = outputs(shop.narrows().args(["lab", "s.yaml", "--out", "out"]))?;
     let (_, results) = Folder::open(&shop.path("out"))?;
@@ -92,6 +93,8 @@ fn a_failure_makes_the_run_invalid() -> Result<()> {
     );
     assert_eq!(run.warnings[1], "the client of `a` (flow 0) failed with status 1");
     assert!(messages.contains("most of the data of `b` came from its server"), "{messages}");
+    assert_eq!(messages.matches("only on loopback").count(), 1, "{messages}");
+    assert!(messages.contains("`c` (flow 2) listened only on loopback"), "{messages}");
     let client = &run.flows[1].programs[0];
     assert_eq!((client.stopped, client.status), (true, Some(128 + 9)));
     Ok(())

@@ -11,7 +11,7 @@ use nix::unistd::Pid;
 
 use super::iperf::GATE;
 use super::network::Sides;
-use super::sockets::server_sockets;
+use super::sockets::{ServerSocket, server_sockets};
 use super::traffic::Findings;
 use super::transcript::Transcript;
 use crate::caller::Caller;
@@ -37,6 +37,7 @@ struct Program {
     is_killed: bool,
     /// Its partner's failure, if any, is then only the effect.
     failed_before_run: bool,
+    is_only_on_loopback: bool,
 }
 
 pub(super) struct Programs {
@@ -102,10 +103,10 @@ impl Programs {
             let by_host = self.hosts.iter().map(server_sockets).collect::<io::Result<Vec<_>>>()?;
             awaited.retain_mut(|(server, port)| {
                 let own = server.session().sockets();
-                let is_ready = by_host
-                    .iter()
-                    .flatten()
-                    .any(|socket| socket.port == **port || own.contains(&socket.inode));
+                let is_its = |socket: &&ServerSocket| socket.port == **port || own.contains(&socket.inode);
+                let sockets = Vec::from_iter(by_host.iter().flatten().filter(is_its));
+                let is_ready = sockets.iter().any(|socket| !socket.is_on_loopback);
+                server.is_only_on_loopback = !is_ready && !sockets.is_empty();
                 server.failed_before_run = !server.may_listen();
                 !is_ready && !server.failed_before_run
             });
@@ -183,6 +184,7 @@ impl Program {
             stopped_at: None,
             is_killed: false,
             failed_before_run: false,
+            is_only_on_loopback: false,
         })
     }
 
@@ -223,6 +225,11 @@ impl Program {
         let stopped = self.was_running;
         let text = self.transcript.finish();
         let subject = format!("the {} of `{}` (flow {index})", role.name(), self.group_name.escape_debug());
+        if self.is_only_on_loopback {
+            findings.cautions.push(format!(
+                "{subject} listened only on loopback, where its client cannot reach it; bind it to $NARROWS_FAR_HOST"
+            ));
+        }
         if !stopped && status != 0 {
             let last_line = text.lines().rfind(|line| !line.trim().is_empty());
             let last_words = last_line.map(|line| {

@@ -107,6 +107,15 @@ fn explain(error: io::Error) -> io::Error {
 pub(crate) struct ServerSocket {
     pub port: u16,
     pub inode: u64,
+    pub is_on_loopback: bool,
+}
+
+/// The kernel prints an address as words of its own byte order.
+fn parse_address(hex: &str) -> Option<IpAddr> {
+    let word = |digits| u32::from_str_radix(str::from_utf8(digits).ok()?, 16).ok().map(u32::to_ne_bytes);
+    let bytes = hex.as_bytes().chunks(8).map(word).collect::<Option<Vec<_>>>()?.concat();
+    let ipv4 = <[u8; 4]>::try_from(bytes.as_slice()).map(IpAddr::from);
+    ipv4.or(<[u8; 16]>::try_from(bytes.as_slice()).map(IpAddr::from)).ok()
 }
 
 /// From the tables in `/proc`, since not every kernel has `udp_diag`.
@@ -115,8 +124,12 @@ pub(crate) fn server_sockets(namespace: &Namespace) -> io::Result<Vec<ServerSock
         let text = std::fs::read_to_string(format!("/proc/thread-self/net/{table}")).unwrap_or_default();
         let socket = |line: &str| {
             let fields = Vec::from_iter(line.split_whitespace());
-            let port = u16::from_str_radix(fields.get(1)?.rsplit(':').next()?, 16).ok()?;
-            (*fields.get(3)? == state).then_some(ServerSocket { port, inode: fields.get(9)?.parse().ok()? })
+            let (address, port) = fields.get(1)?.split_once(':')?;
+            (*fields.get(3)? == state).then_some(ServerSocket {
+                port: u16::from_str_radix(port, 16).ok()?,
+                inode: fields.get(9)?.parse().ok()?,
+                is_on_loopback: parse_address(address)?.to_canonical().is_loopback(),
+            })
         };
         Vec::from_iter(text.lines().filter_map(socket))
     };
