@@ -23,10 +23,11 @@ pub fn of_router(config: &RouterConfig) -> Vec<String> {
 /// About a shell's links. Its hosts need no ARP, and their MTU follows `packet`.
 #[cfg(all(feature = "linux", target_os = "linux"))]
 pub fn of_shell(config: &RouterConfig) -> Vec<String> {
-    let misfits = config.ports.0.iter().filter(|(_, link)| {
-        let has_opportunities = link.trace.as_ref().is_some_and(|trace| !trace.times_ms().is_empty());
-        has_opportunities && link.packet_bytes() > 1500
-    });
+    let misfits = config
+        .ports
+        .0
+        .iter()
+        .filter(|(_, link)| link.opportunity_bytes().is_some_and(|room| link.packet_bytes() > room));
     let misfits = misfits.map(|(name, _)| {
         format!("`{name}`: a full frame does not fit one of the trace's opportunities; start the shell with `packet: 1500B`")
     });

@@ -165,9 +165,13 @@ impl LinkConfig {
     /// The nominal frame size, or its default.
     pub fn packet_bytes(&self) -> u64 {
         // As in Mahimahi, a full packet then takes exactly one opportunity.
-        let has_opportunities = self.trace.as_ref().is_some_and(|trace| trace.table().is_none());
-        let default_bytes = if has_opportunities { OPPORTUNITY_BYTES } else { DEFAULT_PACKET.bytes() };
-        self.packet.map_or(default_bytes, Size::bytes)
+        self.packet.map(Size::bytes).or(self.opportunity_bytes()).unwrap_or(DEFAULT_PACKET.bytes())
+    }
+
+    /// What each of its trace's opportunities carries, if it has a trace of those.
+    #[doc(hidden)]
+    pub fn opportunity_bytes(&self) -> Option<u64> {
+        self.trace.as_ref().filter(|trace| trace.table().is_none()).map(|_| OPPORTUNITY_BYTES)
     }
 
     /// The effective AQM, and the link as it is at its highest rate, where loop gain is highest.

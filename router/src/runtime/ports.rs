@@ -82,13 +82,14 @@ impl<'arena> Ports<'arena> {
         (0..self.count).map(describe).collect()
     }
 
-    pub fn warnings(&self, config: &RouterConfig) -> Vec<String> {
+    pub fn warnings(&self, config: &RouterConfig, hosts_mtu: Option<u32>) -> Vec<String> {
         let interfaces = Vec::from_iter(self.on_interfaces.iter().map(|port| port.interface.clone()));
         let setups = Vec::from_iter(self.on_interfaces.iter().map(Port::describe));
         let mut warnings = doctor::warnings_at_start(config, &interfaces, &setups);
         warnings.extend(self.on_interfaces.iter().filter_map(Port::warning));
         for (number, (name, link)) in config.ports.0.iter().enumerate() {
-            warnings.extend(opportunity_warning(name, link, self.hosts_mtu(number)));
+            let mtu = hosts_mtu.unwrap_or_else(|| self.hosts_mtu(number));
+            warnings.extend(opportunity_warning(name, link, mtu));
         }
         // Two interfaces have been compared already.
         if let (Some(guest), Ok([first, second])) =
@@ -117,11 +118,9 @@ impl<'arena> Ports<'arena> {
 
 /// Mahimahi's 1500 bytes are those of an IP packet, and here they are a frame's.
 fn opportunity_warning(name: &str, link: &LinkConfig, mtu: u32) -> Option<String> {
-    const OPPORTUNITY_BYTES: u64 = 1500;
-    let has_opportunities = link.trace.as_ref().is_some_and(|trace| !trace.times_ms().is_empty());
-    let fitting_mtu =
-        OPPORTUNITY_BYTES - u64::from(ETHERNET_HEADER_BYTES) - link.overhead.unwrap_or_default().bytes();
-    (has_opportunities && u64::from(mtu) > fitting_mtu).then(|| {
+    let framing_bytes = u64::from(ETHERNET_HEADER_BYTES) + link.overhead.unwrap_or_default().bytes();
+    let fitting_mtu = link.opportunity_bytes()?.saturating_sub(framing_bytes);
+    (u64::from(mtu) > fitting_mtu).then(|| {
         format!(
             "at an MTU of {mtu}, a full frame for `{name}` does not fit one of its trace's opportunities, and waits \
              for the next; for Mahimahi's timing, give the hosts an MTU of {fitting_mtu}"

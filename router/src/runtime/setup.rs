@@ -25,6 +25,9 @@ pub struct Options {
     /// For the lab: by a port's name, where its link counts each flow.
     #[doc(hidden)]
     pub flow_counters: BTreeMap<String, FlowCounter>,
+    /// For the lab: the MTU of hosts that the ports do not show.
+    #[doc(hidden)]
+    pub hosts_mtu: Option<u32>,
 }
 
 /// What one port turned out to support.

@@ -70,7 +70,7 @@ impl Startup {
         ports.on_interfaces.inform()?;
         keeper::await_carriers(&mut ports.on_interfaces)?;
 
-        let mut warnings = ports.warnings(config);
+        let mut warnings = ports.warnings(config, self.options.hosts_mtu);
         warnings.extend(memory_warning);
         warnings.extend(kernel_share_warning(config, &budget));
         let setup =

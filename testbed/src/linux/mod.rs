@@ -4,3 +4,4 @@ pub mod lab;
 pub mod measure;
 pub mod net;
 pub mod shell;
+mod threads;

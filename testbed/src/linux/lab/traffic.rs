@@ -2,7 +2,7 @@
 
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::thread::{self, ScopedJoinHandle};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
@@ -15,6 +15,7 @@ use super::probe::Prober;
 use super::programs::Programs;
 use super::transfers::TransferFlow;
 use super::udp::UdpFlow;
+use crate::linux::threads::join;
 use crate::results::{FlowSample, Probe, ProgramOutput, ProgramResult, Repairs, Transfer};
 use crate::scenario::{Flow, Scenario, Traffic};
 
@@ -135,10 +136,6 @@ impl<'a> Generators<'a> {
         programs.conclude(&mut findings)?;
         Ok((outcome, findings))
     }
-}
-
-fn join<T>(thread: ScopedJoinHandle<T>) -> T {
-    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
 impl Driven {

@@ -9,13 +9,13 @@ use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 use std::sync::Arc;
-use std::thread;
 
 use nix::sched::{CloneFlags, setns, unshare};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::getpid;
 
 use super::command_as;
+use crate::linux::threads::on_own_thread;
 
 /// A network namespace.
 #[derive(Clone, Debug)]
@@ -102,14 +102,4 @@ fn sysctl_error(path: &str, cause: &io::Error) -> io::Error {
         _ => "",
     };
     io::Error::new(cause.kind(), format!("cannot write {path}: {cause}{advice}"))
-}
-
-/// A namespace is a property of a thread, so the caller's thread must not be the one that moves.
-fn on_own_thread<T: Send>(work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
-    thread::scope(|scope| {
-        thread::Builder::new()
-            .spawn_scoped(scope, work)?
-            .join()
-            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-    })
 }

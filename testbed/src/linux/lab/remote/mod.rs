@@ -14,7 +14,6 @@ mod site;
 use std::collections::BTreeMap;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, PoisonError, mpsc};
-use std::thread;
 use std::time::{Duration, Instant};
 
 use narrows_aqm::{LinkConfig, SettingError};
@@ -24,6 +23,8 @@ use narrows_router::{Cores, Driver, Options, Router, RouterConfig};
 use super::timeline::Surroundings;
 use super::trial::Trial;
 use super::{CoreClaim, Lab, LabError, SAMPLE_BACKLOG, host_of, merge_window};
+use crate::linux::net::Dumbbell;
+use crate::linux::threads::on_own_thread;
 use crate::results::{Host, Observation};
 use crate::scenario::{Flow, Scenario, fingerprint_of};
 use crate::sweep::Engine;
@@ -121,13 +122,12 @@ impl RemoteLab {
         let mut options = Options::default();
         options.samples = Some(sender);
         options.flow_counters = trial.counters.by_port.clone();
+        options.hosts_mtu = Some(Dumbbell::mtu_for(&config));
         // It starts with the real links, by which its memory is sized.
         let router = Router::start(&config, options)?;
         let setup = router.setup();
         self.say(setup.ports.iter().map(ToString::to_string));
-        // The hosts' MTU is the scenario's, whatever that of the ports.
-        let warnings = setup.warnings.iter().filter(|warning| !warning.contains("opportunities"));
-        self.say(warnings.map(|warning| format!("warning: {warning}")));
+        self.say(setup.warnings.iter().map(|warning| format!("warning: {warning}")));
         let machines: BTreeMap<_, _> = pair.machines().collect();
         let host = Host { machines, ..host_of(setup, scenario.uses_offloads()) };
 
@@ -176,8 +176,6 @@ impl Engine for RemoteLab {
         seed: u64,
         progress: &(dyn Fn(Duration) + Sync),
     ) -> Result<Observation, LabError> {
-        // On a thread of its own, whose choice of cores ends with it.
-        let outcome = thread::scope(|scope| scope.spawn(|| self.run_here(scenario, seed, progress)).join());
-        outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        on_own_thread(|| self.run_here(scenario, seed, progress))
     }
 }
